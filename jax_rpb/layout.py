@@ -1,0 +1,121 @@
+"""The caller's pytree on one side, and the solver's flat vector of one dtype on the other."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_rpb.solution import PyTree
+
+
+def _is_vector_of_numbers(tree: PyTree) -> bool:
+    # Exact types: a NamedTuple of numbers is a structure, not a vector.
+    is_sequence = type(tree) in (list, tuple) and len(tree) > 0
+    return is_sequence and all(isinstance(item, numbers.Number) for item in tree)
+
+
+def as_point(x0: PyTree) -> PyTree:
+    """`x0` with float arrays for leaves. A flat list of numbers is one vector, as in SciPy."""
+
+    def as_floats(path: Any, leaf: Any) -> Any:
+        where = "x0" + jax.tree_util.keystr(path)
+        if isinstance(leaf, numbers.Number):
+            leaf = np.asarray(leaf if isinstance(leaf, complex | np.generic) else float(leaf))  # type: ignore[arg-type]
+        if not isinstance(leaf, Array | np.ndarray | np.generic):
+            raise TypeError(f"{where} is {leaf!r}, which is no number or array. Move it to args.")
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        if jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool:
+            return leaf.astype(float)
+        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+            raise TypeError(f"{where} is complex. Pass its real and imaginary parts as two leaves.")
+        raise TypeError(f"{where} has dtype {leaf.dtype}, which is no number. Move it to args.")
+
+    if _is_vector_of_numbers(x0):
+        x0 = np.asarray(x0)
+    point = jax.tree.map_with_path(as_floats, x0)
+    if not any(leaf.size for leaf in jax.tree.leaves(point)):
+        raise ValueError("x0 is empty. It must hold at least one number to optimise.")
+    return point
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Layout:
+    """The structure, shapes and dtypes of a point."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, point: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(point)
+        dtypes = tuple(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
+        return cls(structure, tuple(leaf.shape for leaf in leaves), dtypes)
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def _used_dtypes(self) -> list[np.dtype]:
+        pairs = zip(self.dtypes, self.shapes, strict=True)
+        return [dtype for dtype, shape in pairs if math.prod(shape)]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The solver's dtype: that of the widest leaf, and float32 at least."""
+        wide = any(dtype.itemsize == 8 for dtype in self._used_dtypes)
+        return np.dtype(np.float64 if wide else np.float32)
+
+    @property
+    def eps(self) -> float:
+        """The machine epsilon of the coarsest leaf."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in self._used_dtypes)
+
+    def flatten(self, point: PyTree) -> Array:
+        leaves = jax.tree.leaves(point)
+        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
+
+    def _split(self, vector: Array) -> list[Array]:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        return jnp.split(vector, ends[:-1]) if len(ends) > 1 else [vector]
+
+    def unflatten(self, vector: Array) -> PyTree:
+        """The point that `vector` stands for. Leading batch axes are kept."""
+        if vector.ndim > 1:
+            return jax.vmap(self.unflatten)(vector)
+        parts = zip(self._split(vector), self.shapes, self.dtypes, strict=True)
+        leaves = [part.reshape(shape).astype(dtype) for part, shape, dtype in parts]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def representable(self, vector: Array) -> Array:
+        """The nearest vector that the leaves hold exactly, so cuts sit where they were taken."""
+        if all(dtype == self.dtype for dtype in self._used_dtypes):
+            return vector
+        # XLA may drop a cast down and up again; it may not drop `reduce_precision`.
+        parts = zip(self._split(vector), map(jnp.finfo, self.dtypes), strict=True)
+        return jnp.concatenate([jax.lax.reduce_precision(p, i.nexp, i.nmant) for p, i in parts])
+
+    def flatten_subgradient(self, subgradient: PyTree) -> Array:
+        """`flatten`, after a check that `subgradient` is laid out as the point is."""
+        if self.structure.num_nodes == 1 and _is_vector_of_numbers(subgradient):
+            subgradient = np.asarray(subgradient)
+        leaves, structure = jax.tree.flatten(subgradient)
+        if self.structure.num_nodes == 1 and type(subgradient) in (list, tuple):
+            # Under jit, a flat list of numbers arrives as a list of traced scalars.
+            if all(jnp.shape(leaf) == () for leaf in leaves) and self.shapes == ((len(leaves),),):
+                return self.flatten([jnp.stack(leaves)])
+        shapes = tuple(jnp.shape(leaf) for leaf in leaves)
+        if (structure, shapes) != (self.structure, self.shapes):
+            raise ValueError(
+                f"The subgradient must have the structure and shapes of x0: {self.structure} with "
+                f"shapes {self.shapes}. It has {structure} with shapes {shapes}."
+            )
+        return self.flatten([jnp.asarray(leaf) for leaf in leaves])

@@ -1,0 +1,260 @@
+"""The default method: the paper's redistributed model, made safe and free of tuning.
+
+This file is the order of one step. The rules are in `proximity` (eta and mu), `curvature` (the
+metric), `stopping` and `restart`.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import bundle as cuts
+from jax_rpb import checks, numerics
+from jax_rpb.bundle import Bundle
+from jax_rpb.methods import curvature, model, proximity, restart, stopping
+from jax_rpb.methods.model import Answer, Context, Iterate
+from jax_rpb.metric import Dense, Diagonal
+from jax_rpb.qp import ROUTES
+from jax_rpb.solution import Status
+
+SPARE_SLOTS = 8  # n + 1 cuts pin a vertex; a few more help the model
+MOST_SLOTS = 40  # more would slow every step for a small saving in evaluations
+# A dense metric costs O(n^2) a cut, so it is used only while n is within a multiple of the slots.
+DENSE_PER_SLOT = 8
+DENSE_ALWAYS = 64
+
+DEFAULT_TOL = 1e-9  # leaves three digits between the predicted decrease and six right ones
+QP_ACCURACY = 1e-3  # of the predicted decrease; a closer answer saves no evaluation
+DESCENT = 0.06  # the paper's m-bar
+WILD = 1e6  # predicted decreases by which a rise makes the cut useless, and a danger to float32
+ERROR_ROUNDING = 8.0  # units of rounding in the terms of a linearisation error
+
+
+class Memory(NamedTuple):
+    watch: stopping.Watch
+    squares: curvature.Squares | None  # for a diagonal metric
+    envelope: Array
+    aggregate: Array  # the subgradient that proposed the trial
+    cancellation: Array  # how far the subgradients in it cancelled: see `curvature.Lesson`
+    nulls: Array  # in a row
+    start_size: Array
+
+
+class Outcome(NamedTuple):
+    """The answer, relative to the centre. Where it is not `usable` the numbers are zero."""
+
+    usable: Array
+    subgradient: Array
+    offset: Array
+    decrease: Array
+    error: Array  # (26)
+    predicted: Array
+    gain: Array  # the decrease as a share of the predicted one
+    serious: Array
+
+
+@model.options("bundle_size", "qp")
+@dataclass(frozen=True)
+class Adaptive:
+    """The redistributed proximal bundle method with a learnt metric and a checked stop.
+
+    Args:
+        bundle_size: the number of cuts kept, 3 or more. None chooses by size and memory.
+        qp: the jaxopt solver that takes each dual first, "box_cd" or "box_osqp".
+    """
+
+    bundle_size: int | None = None
+    qp: str = "box_cd"
+
+    def __post_init__(self) -> None:
+        checks.check_bundle_size(self.bundle_size, cuts.SMALLEST_SIZE)
+        checks.check_choice("qp", self.qp, ROUTES)
+
+    def _slots(self, n: int, affordable: int) -> int:
+        return self.bundle_size or min(n + SPARE_SLOTS, MOST_SLOTS, affordable)
+
+    def _default_tol(self, eps: float) -> float:
+        return max(DEFAULT_TOL, eps)
+
+    def _start(self, x0: Array, slots: int) -> Iterate:
+        dense = x0.size <= max(DENSE_ALWAYS, DENSE_PER_SLOT * slots)
+        memory = Memory(
+            watch=stopping.first_watch(x0),
+            squares=None if dense else curvature.no_squares(x0),
+            envelope=jnp.zeros_like(x0),
+            aggregate=jnp.zeros_like(x0),
+            cancellation=jnp.ones((), x0.dtype),
+            nulls=jnp.zeros((), jnp.int32),
+            start_size=model.size_of(x0),
+        )
+        metric = (Dense if dense else Diagonal).of(jnp.ones_like(x0))
+        return model.first_iterate(x0, slots, metric, memory)
+
+    def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
+        outcome = _descent_test(now, answer)
+        moves = outcome.serious | now.fresh
+        now = now._replace(
+            centre=jnp.where(outcome.serious, now.trial, now.centre),
+            value=jnp.where(moves, answer.value, now.value),
+            serious=outcome.serious,
+        )
+        now, limits = _take_stock(now, outcome, context)
+        now = _restart_if_fresh(now, outcome, limits, context)
+        now, slot = _add_cut(now, outcome)
+        slack = _slack(now.bundle, outcome, limits)
+        now = _learn(now, outcome, slot, slack, limits)
+        now = self._propose(now, slack, context)
+        return _decide(now, limits)
+
+    def _propose(self, now: Iterate, slack: Array, context: Context) -> Iterate:
+        """Steps 5 and 2: convexify about the centre, and find the model's proximal point."""
+        bundle, distances = now.bundle, now.bundle.distances
+        needed = proximity.convexification(now.eta, bundle.errors + slack, distances, bundle.live)
+        eta, mu = proximity.balanced(needed, now.mu)
+        errors = jnp.maximum(bundle.errors + eta * distances, 0)
+        found = model.proximal_point(bundle, now.metric, eta, mu, errors, self.qp, QP_ACCURACY)
+        predicted = found.error + mu * found.squared_length
+        typical = found.bundle.weights @ cuts.diagonal(bundle.products.gg) / mu
+        return now._replace(
+            trial=context.representable(now.centre + found.step),
+            bundle=found.bundle,
+            eta=needed,
+            mu=mu,
+            predicted_decrease=predicted,
+            memory=now.memory._replace(
+                aggregate=found.subgradient, cancellation=numerics.ratio(typical, predicted)
+            ),
+        )
+
+
+def _descent_test(now: Iterate, answer: Answer) -> Outcome:
+    """Step 4: (28)."""
+    predicted = jnp.where(now.fresh, 1, jnp.maximum(now.predicted_decrease, numerics.tiny(now.mu)))
+    decrease = jnp.where(now.fresh, 0, now.value - answer.value)
+    offset = now.trial - now.centre
+    error = decrease + answer.subgradient @ offset + answer.error
+    usable = jnp.isfinite(error) & (-decrease <= WILD * (predicted + now.memory.watch.reach))
+    decrease, error, offset, subgradient = (
+        jnp.where(usable, part, 0) for part in (decrease, error, offset, answer.subgradient)
+    )
+    gain = decrease / predicted
+    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, gain >= DESCENT)
+
+
+def _take_stock(
+    now: Iterate, outcome: Outcome, context: Context
+) -> tuple[Iterate, stopping.Thresholds]:
+    """Update what the stopping rule knows, and what counts as no decrease here."""
+    slope, length = numerics.norm(jnp.stack([outcome.subgradient, outcome.offset]))
+    watch = numerics.select(
+        now.fresh,
+        stopping.at_restart(now.memory.watch, now.value, slope, context.first),
+        stopping.after_serious_step(now.memory.watch, outcome.decrease, length),
+    )
+    watch = watch._replace(sensitivity=jnp.abs(outcome.subgradient) @ jnp.abs(now.centre))
+    moves = outcome.serious | now.fresh
+    watch = numerics.select(moves, watch, now.memory.watch)
+    noise = stopping.cut_noise(context.noise_at(now.centre), slope, length)
+    limits = stopping.thresholds(watch, now.value, noise, context)
+    error = jnp.where(outcome.usable, outcome.error, -jnp.inf)
+    watch = numerics.select(
+        moves, watch, stopping.after_null_step(watch, error, outcome.predicted, limits)
+    )
+    nearby = jnp.where(outcome.gain > -proximity.OVERSHOOT, outcome.subgradient, 0)
+    memory = now.memory._replace(watch=watch, envelope=restart.widen(now.memory.envelope, nearby))
+    return now._replace(memory=memory), limits
+
+
+def _restart_if_fresh(
+    now: Iterate, outcome: Outcome, limits: stopping.Thresholds, context: Context
+) -> Iterate:
+    """Step 1, for the start and for each check."""
+    envelope = now.memory.envelope
+    scale = restart.first_scale(now.centre, outcome.subgradient, envelope, limits, context.first)
+    return now._replace(
+        bundle=cuts.keep_only(now.bundle, ~now.fresh),
+        metric=numerics.select(now.fresh, type(now.metric).of(scale), now.metric),
+        eta=jnp.where(now.fresh, 0, now.eta),
+        mu=jnp.where(now.fresh, 1, now.mu),
+    )
+
+
+def _add_cut(now: Iterate, outcome: Outcome) -> tuple[Iterate, Array]:
+    """Step 3. An answer of no use leaves its slot empty, and the other cuts stay."""
+    bundle, slot = cuts.make_room(now.bundle)
+    bundle = cuts.insert(
+        bundle, slot, outcome.subgradient, outcome.offset, outcome.error, now.metric
+    )
+    bundle = bundle._replace(live=bundle.live & (outcome.usable | (bundle.slots != slot)))
+    return now._replace(bundle=bundle), slot
+
+
+def _slack(bundle: Bundle, outcome: Outcome, limits: stopping.Thresholds) -> Array:
+    """How negative each cut's error may be without showing nonconvexity: the paper's 2 eps."""
+    terms = jnp.abs(cuts.diagonal(bundle.products.gd)) + jnp.abs(bundle.errors)
+    rounding = ERROR_ROUNDING * numerics.eps(terms) * (terms + jnp.abs(outcome.decrease))
+    return rounding + limits.doubt
+
+
+def _learn(
+    now: Iterate, outcome: Outcome, slot: Array, slack: Array, limits: stopping.Thresholds
+) -> Iterate:
+    """Adjust eta, mu and the metric to the new cut, and move the centre by (19)."""
+    memory, bundle, moves = now.memory, now.bundle, outcome.serious | now.fresh
+    # (23) looks only at the centre, where a cut that hides the way down can look harmless.
+    errors, distances = cuts.errors_at(bundle, slot, outcome.decrease)
+    apart = bundle.live & (distances > numerics.eps(errors) ** 0.5 * bundle.distances)
+    eta = proximity.convexification(proximity.ETA_DECAY * now.eta, errors + slack, distances, apart)
+
+    proving = stopping.is_proving(memory.watch, bundle.live.size)
+    factor = jnp.where(
+        moves,
+        proximity.factor_after_serious(outcome.gain, memory.nulls, isinstance(now.metric, Dense)),
+        proximity.factor_after_null(
+            jnp.minimum(outcome.decrease + limits.doubt, 0) / outcome.predicted,
+            (outcome.error - limits.doubt) / outcome.predicted,
+            memory.nulls * ~proving,
+            outcome.usable,
+        ),
+    )
+    mu = now.mu * proximity.keep_dual_solvable(factor, memory.cancellation * ~now.fresh)
+
+    lesson = curvature.Lesson(
+        slot=slot,
+        step=outcome.offset,
+        jump=outcome.subgradient - memory.aggregate,
+        errors=errors,
+        distances=distances,
+        slack=slack,
+        partners=apart & (bundle.slots != slot),
+        cancellation=memory.cancellation / jnp.where(proving, stopping.PROOF_CANCELLATION, 1),
+        serious=outcome.serious,
+        counts=outcome.usable & ~now.fresh,
+    )
+    metric, squares = curvature.observe(now.metric, memory.squares, bundle, mu, lesson)
+    bundle = cuts.recentre(bundle, slot, outcome.offset, outcome.decrease, moves)
+    metric, squares, bundle, absorbed = curvature.apply(metric, squares, bundle, mu)
+    return now._replace(
+        bundle=bundle,
+        metric=metric,
+        eta=eta / absorbed,
+        mu=mu / absorbed,
+        memory=memory._replace(squares=squares, nulls=jnp.where(moves, 0, memory.nulls + 1)),
+    )
+
+
+def _decide(now: Iterate, limits: stopping.Thresholds) -> Iterate:
+    """Step 7: go on, start a check, or end."""
+    verdict = stopping.judge(
+        now.memory.watch, now.value, now.predicted_decrease, limits, now.centre.size
+    )
+    ran_away = model.has_run_away(now.centre, now.memory.start_size)
+    return now._replace(
+        trial=jnp.where(verdict.restarts, now.centre, now.trial),
+        mu=jnp.where(verdict.stretches, now.mu / stopping.STRETCH, now.mu),
+        fresh=verdict.restarts,
+        status=model.first_status((ran_away, Status.UNBOUNDED), otherwise=verdict.status),
+        memory=now.memory._replace(watch=verdict.watch),
+    )

@@ -1,0 +1,162 @@
+"""What both methods share: the redistributed model (14) and its proximal point (15)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import bundle as cuts
+from jax_rpb import numerics
+from jax_rpb.bundle import Bundle
+from jax_rpb.metric import Metric
+from jax_rpb.noise import NoiseLevels
+from jax_rpb.qp import solve_dual
+from jax_rpb.solution import Status
+
+T = TypeVar("T")
+
+
+class Iterate(NamedTuple):
+    """A method's state between two oracle calls."""
+
+    centre: Array
+    value: Array  # at the centre
+    trial: Array
+    bundle: Bundle
+    metric: Metric
+    eta: Array
+    mu: Array
+    predicted_decrease: Array
+    serious: Array  # the last answer moved the centre
+    fresh: Array  # the trial is the centre itself, and its answer starts a new bundle
+    status: Array
+    memory: Any  # the method's own
+
+
+class Answer(NamedTuple):
+    """The oracle's answer at the trial point."""
+
+    value: Array
+    subgradient: Array
+    error: Array  # the cut's linearisation error at the trial: 0 unless it was taken nearby
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value + self.error) & jnp.all(jnp.isfinite(self.subgradient))
+
+
+class Context(NamedTuple):
+    """What a method may know of the solve around it."""
+
+    tol: Array
+    first: Array  # this is the answer at x0
+    noise_at: Callable[[Array], NoiseLevels]
+    representable: Callable[[Array], Array]
+    point_eps: float
+    value_eps: float
+
+
+class Proposal(NamedTuple):
+    """The proximal point of the model, as a step from the centre."""
+
+    bundle: Bundle  # with the new weights
+    subgradient: Array  # the aggregate's g
+    step: Array
+    squared_length: Array  # of the step, in the metric
+    error: Array  # the aggregate's e + eta d
+
+
+def first_iterate(x0: Array, slots: int, metric: Metric, memory: Any) -> Iterate:
+    zero, infinity = jnp.zeros((), x0.dtype), jnp.full((), jnp.inf, x0.dtype)
+    return Iterate(
+        centre=x0,
+        value=infinity,
+        trial=x0,
+        bundle=cuts.empty(slots, x0),
+        metric=metric,
+        eta=zero,
+        mu=zero + 1,
+        predicted_decrease=infinity,
+        serious=jnp.zeros((), bool),
+        fresh=jnp.ones((), bool),
+        status=status_code(Status.RUNNING),
+        memory=memory,
+    )
+
+
+def status_code(status: Status) -> Array:
+    return jnp.asarray(int(status), jnp.int32)
+
+
+def first_status(*cases: tuple[Array, Status], otherwise: Array | None = None) -> Array:
+    """The status of the first case that holds."""
+    code = status_code(Status.RUNNING) if otherwise is None else otherwise
+    for holds, status in reversed(cases):
+        code = jnp.where(holds, status_code(status), code)
+    return code
+
+
+def least_eta(errors: Array, distances: Array, counted: Array) -> Array:
+    """(23): the least eta, 0 or more, that leaves no shifted error negative."""
+    return jnp.max(jnp.where(counted, numerics.ratio(-errors, distances), 0), initial=0)
+
+
+def proximal_point(
+    bundle: Bundle, metric: Metric, eta: Array, mu: Array, errors: Array, qp: str, accuracy: float
+) -> Proposal:
+    """(15), through the dual. `errors` are the shifted errors e_i + eta d_i."""
+    gg, gd, dd = bundle.products
+    quadratic = (gg + eta * (gd + gd.T + eta * dd)) / mu
+    weights = solve_dual(quadratic, errors, bundle.live, bundle.weights, qp, accuracy)
+    # From the vectors: a'Qa has lost its digits by the time it matters to the stopping test.
+    subgradient = weights @ bundle.subgradients
+    offset = -(metric.slope(subgradient) + eta * metric.offset(weights @ bundle.offsets)) / mu
+    return Proposal(
+        bundle._replace(weights=weights, idle=jnp.where(weights > 0, 0, bundle.idle + 1)),
+        subgradient,
+        metric.displacement(offset),
+        offset @ offset,
+        weights @ jnp.where(bundle.live, errors, 0),
+    )
+
+
+def size_of(point: Array) -> Array:
+    return jnp.max(jnp.abs(point), initial=1)
+
+
+def has_run_away(centre: Array, start_size: Array) -> Array:
+    """Whether descent has carried the centre so far that the start is lost twice over."""
+    return size_of(centre) * numerics.eps(centre) ** 2 > start_size
+
+
+def options(*static: str) -> Callable[[type[T]], type[T]]:
+    """Register a dataclass of options as a pytree whose other fields are traced numbers."""
+
+    def register(cls: type[T]) -> type[T]:
+        traced = [f.name for f in dataclasses.fields(cls) if f.name not in static]  # type: ignore[arg-type]
+
+        def flatten(method: T) -> tuple[list[Any], tuple[Any, ...]]:
+            numbers = [getattr(method, name) for name in traced]
+            numbers = [float(number) if type(number) is int else number for number in numbers]
+            return numbers, tuple(getattr(method, name) for name in static)
+
+        def unflatten(switches: tuple[Any, ...], numbers: Any) -> T:
+            method = object.__new__(cls)  # skips the checks: JAX passes leaves that are no numbers
+            method.__dict__.update(zip((*static, *traced), (*switches, *numbers), strict=True))
+            return method
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        return cls
+
+    return register
+
+
+def euclidean_parameters(now: Iterate) -> tuple[Array, Array]:
+    """The eta and mu that would act along the next step as the metric's do."""
+    step = now.trial - now.centre
+    step = jnp.where(jnp.any(step != 0), step, 1)
+    stiffness = (numerics.norm(now.metric.offset(step)) / numerics.norm(step)) ** 2
+    return now.eta * stiffness, now.mu * stiffness

@@ -1,0 +1,169 @@
+"""When `Adaptive` may stop, and what it may then claim.
+
+A small predicted decrease proves little: a distant cut, a wrong subgradient at a kink or a metric
+grown too stiff can each produce one. So the test must pass five times with no real decrease in
+between. Each pass makes the next harder by lowering mu, and the second starts a check, which
+forgets the bundle and the metric.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.methods import model
+from jax_rpb.methods.model import Context
+from jax_rpb.noise import NoiseLevels
+from jax_rpb.solution import Status
+
+VALUE_ROUNDING = 2.0  # units of rounding that a computed loss is allowed
+POINT_ROUNDING = 0.5  # and that rounding the point may cost
+HIDDEN_ROUNDING = 30.0  # how much more than those two may turn up and still be called rounding
+NEAR_ZERO = 1e-3  # where |f| is below this share of the recent fall, tol is relative to that share
+NOISE_SHARE = 0.25  # of the declared noise, below which a predicted decrease means nothing
+REAL_DECREASE = 4.0  # thresholds by which a check must descend to overturn the first pass
+STRETCH = 30.0  # by which mu falls after each pass
+RESTART_PASS = 2
+LAST_PASS = 5
+DOUBTS = 2  # checks that may end unconvincingly before the solve is called stalled
+# A stiffer metric shrinks the predicted decrease without any proof of stationarity. For its first
+# steps, a check holds that back until the subgradients have cancelled this much more than usual.
+PROOF_CANCELLATION = 1e3
+PROOF_STEPS_PER_SLOT = 3
+PATIENCE = (100, 10)  # steps without a real decrease that count as a stall: a + b n
+
+
+class Watch(NamedTuple):
+    """What the stopping rule remembers."""
+
+    ceiling: Array  # the first value, plus the first slope
+    fall: Array  # the decrease over the last unit of path
+    sensitivity: Array  # sum |g_j x_j| at the centre: what rounding x does to f, over eps
+    roughness: Array  # the largest contradiction between answers that rounding could explain
+    reach: Array  # the latest `Thresholds.reach`
+    milestone: Array  # the value at the last real decrease or restart
+    waiting: Array  # steps since then
+    passes: Array  # of the test, since the last real decrease
+    consistent: Array  # the last telling null step was explained by its subgradient
+    doubts: Array
+
+
+class Thresholds(NamedTuple):
+    """Decreases too small to pursue, by cause."""
+
+    asked: Array  # meeting this is convergence
+    rounding: Array
+    noise: Array
+    hidden_rounding: Array  # the most that cancellation inside the loss is believed to cost
+
+    @property
+    def exact(self) -> Array:
+        return jnp.maximum(self.asked, self.rounding)
+
+    @property
+    def doubt(self) -> Array:
+        """How wrong a difference of two values may be."""
+        return 2 * self.rounding + self.noise
+
+    @property
+    def reach(self) -> Array:
+        return self.exact + NOISE_SHARE * self.noise
+
+
+class Verdict(NamedTuple):
+    watch: Watch
+    stretches: Array
+    restarts: Array
+    status: Array
+
+
+def first_watch(like: Array) -> Watch:
+    zero, count = jnp.zeros((), like.dtype), jnp.zeros((), jnp.int32)
+    return Watch(zero, zero, zero, zero, zero, zero, count, count, jnp.ones((), bool), count)
+
+
+def at_restart(watch: Watch, value: Array, slope: Array, first: Array) -> Watch:
+    return watch._replace(
+        ceiling=jnp.maximum(jnp.where(first, value, watch.ceiling), value + slope * first),
+        # A start at a minimum of value 0 has no other scale to offer.
+        fall=jnp.maximum(watch.fall, numerics.eps(slope) ** 0.5 * slope * (watch.fall == 0)),
+        milestone=value,
+        waiting=jnp.zeros_like(watch.waiting),
+        consistent=jnp.ones((), bool),
+    )
+
+
+def after_serious_step(watch: Watch, decrease: Array, length: Array) -> Watch:
+    # The square errs on the small side: a distant start must not loosen the test.
+    fall = watch.fall * jnp.maximum(1 - length, 0) + decrease / jnp.maximum(length, 1) ** 2
+    return watch._replace(fall=fall)
+
+
+def after_null_step(watch: Watch, error: Array, predicted: Array, limits: Thresholds) -> Watch:
+    """Near a minimum a failed step meets a kink or curvature, and its cut has an error of 0 or more.
+
+    Noise, a wrong subgradient and the edge of the domain fail steps too, and shrink the predicted
+    decrease just as well, but leave an error that is negative or not finite.
+    """
+    reach = limits.exact + limits.noise
+    explained = error >= -predicted / 2
+    contradicted = ~(error >= -predicted / 2 - REAL_DECREASE * reach)
+    telling = predicted > REAL_DECREASE * reach
+    rough = ~explained & (-error <= limits.hidden_rounding)
+    return watch._replace(
+        roughness=jnp.where(rough, jnp.maximum(watch.roughness, -error), watch.roughness),
+        consistent=(watch.consistent | (explained & telling)) & (rough | ~contradicted),
+    )
+
+
+def thresholds(watch: Watch, value: Array, noise: Array, context: Context) -> Thresholds:
+    """Each scales with the loss, and none grows with a distant start or an added constant."""
+    near_zero = NEAR_ZERO * jnp.minimum(watch.fall, watch.sensitivity + NEAR_ZERO * watch.fall)
+    scale = jnp.maximum(jnp.minimum(jnp.abs(value), watch.ceiling - value), near_zero)
+    rounding = (
+        VALUE_ROUNDING * context.value_eps * jnp.maximum(jnp.abs(value), scale)
+        + POINT_ROUNDING * context.point_eps * watch.sensitivity
+    )
+    hidden = HIDDEN_ROUNDING * rounding + VALUE_ROUNDING**2 * context.value_eps * watch.fall
+    rounding = jnp.maximum(rounding, jnp.minimum(watch.roughness, hidden))
+    # A tol that the dtype can express asks for no more than rounding leaves.
+    expressible = context.tol >= max(context.value_eps, context.point_eps)
+    asked = jnp.maximum(context.tol * scale, rounding * expressible)
+    return Thresholds(asked, rounding, noise, hidden)
+
+
+def cut_noise(levels: NoiseLevels, slope: Array, length: Array) -> Array:
+    """How wrong a cut may be at distance `length` from where it was taken."""
+    return levels.epsilon + 2 * slope * levels.radius + levels.grad * length
+
+
+def is_proving(watch: Watch, slots: int) -> Array:
+    return (watch.passes == RESTART_PASS) & (watch.waiting < PROOF_STEPS_PER_SLOT * slots)
+
+
+def judge(watch: Watch, value: Array, predicted: Array, limits: Thresholds, n: int) -> Verdict:
+    descended = watch.milestone - value > REAL_DECREASE * limits.reach
+    waiting = jnp.where(descended, 0, watch.waiting + 1)
+    passing = predicted <= limits.reach
+    before = jnp.where(descended, 0, watch.passes)
+    passes = before + passing
+    gives_up = ~jnp.isfinite(predicted) | (waiting > min(PATIENCE[0] + PATIENCE[1] * n, 2**30))
+
+    confirmed = (passes == LAST_PASS) & watch.consistent
+    doubted = (before >= RESTART_PASS) & ((passes == LAST_PASS) | gives_up) & ~confirmed
+    doubts = jnp.where(descended, 0, watch.doubts + doubted)
+    status = model.first_status(
+        (confirmed & (NOISE_SHARE * limits.noise > limits.asked), Status.NOISE_FLOOR),
+        (confirmed & (predicted <= limits.asked + NOISE_SHARE * limits.noise), Status.CONVERGED),
+        (confirmed | (doubts >= DOUBTS), Status.STALLED),
+    )
+    restarts = (passing & (passes == RESTART_PASS)) | doubted | gives_up
+    watch = watch._replace(
+        reach=limits.reach,
+        milestone=jnp.where(descended, value, watch.milestone),
+        waiting=waiting,
+        passes=jnp.where(restarts, RESTART_PASS, passes),
+        doubts=doubts,
+    )
+    return Verdict(watch, passing, restarts, status)

@@ -1,0 +1,65 @@
+"""Small array helpers that the whole package shares."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def norm(x: Array) -> Array:
+    """The Euclidean norm along the last axis, where the squares would leave float32's range."""
+    largest = jnp.maximum(jnp.max(jnp.abs(x), axis=-1, keepdims=True), tiny(x))
+    return largest[..., 0] * jnp.sqrt(jnp.sum((x / largest) ** 2, axis=-1))
+
+
+def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
+    """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
+    positive = bottom > 0
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+
+
+def argmin(values: Array) -> Array:
+    return jax.lax.argmin(values, 0, jnp.int32)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees. Leaves that the two share cost nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def scatter_directions(seed: Array | int, like: Array) -> Array:
+    """Signed numbers of size 1/2 to 1 with no pattern, shaped as `like` and fixed by `seed`.
+
+    An integer hash, since `jax.random` would add a third to the compile time of a solve.
+    """
+    bits = jax.lax.iota(jnp.uint32, like.size).reshape(like.shape)
+    bits = bits + (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's finaliser
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
+    centred = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
+    return jnp.where(centred < 0, centred - 0.5, centred + 0.5)
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Accelerators round float32 matrix products to about three digits unless told not to."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped

@@ -1,0 +1,161 @@
+"""The derivative of a solve, by implicit differentiation that holds at kinks.
+
+`pieces` finds the smooth pieces that meet at the solution, `ridge` checks them, and `tangent`
+linearises the conditions that they satisfy. docs/derivatives.md has the whole account.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jax_rpb import loop, numerics
+from jax_rpb.methods import Adaptive, restart
+from jax_rpb.oracle import Oracle, Parameters
+from jax_rpb.sensitivity.pieces import Landscape
+from jax_rpb.sensitivity.ridge import find_ridge
+from jax_rpb.sensitivity.tangent import tangents
+from jax_rpb.solution import Solution, Status
+from jax_rpb.state import State, settle
+
+MOST_VARIABLES = 2000  # the work is O(n^3), in matrices of n by n
+
+Run = Callable[[Parameters, loop.Inputs], tuple[Solution, State]]
+Solve = Callable[[Parameters, loop.Inputs], tuple[Solution, Array]]
+
+_NO_DERIVATIVE = "If you need none, wrap what the loss reads in jax.lax.stop_gradient."
+
+
+def _refuse_unless_possible(oracle: Oracle, inputs: loop.Inputs) -> None:
+    if inputs.settings.noise is not None or inputs.injected is not None:
+        reason = "a noisy oracle hides the kinks that the solution lies on. Leave out noise"
+    elif oracle.supplies_subgradient:
+        reason = "value_and_grad=True hides the loss's second derivatives. Pass the loss itself"
+    elif oracle.layout.size > MOST_VARIABLES:
+        reason = f"x has {oracle.layout.size} entries, and the limit is {MOST_VARIABLES}"
+    elif oracle.layout.eps > np.finfo(np.float32).eps:
+        reason = "x0 has a half-precision leaf, too coarse to find kinks with. Cast it to float32"
+    else:
+        return
+    raise NotImplementedError(f"This solve cannot be differentiated: {reason}. {_NO_DERIVATIVE}")
+
+
+@jax.custom_jvp
+def _first_order_only(parameters: list[Array]) -> list[Array]:
+    return parameters
+
+
+@_first_order_only.defjvp
+def _refuse_second_order(primals: Any, changes: Any) -> Any:
+    raise NotImplementedError(
+        "Second derivatives of a solve are not available. Take finite differences of the first."
+    )
+
+
+def _has_ended_well(status: Array) -> Array:
+    """A stalled solve has been checked as hard as a converged one; the ridge's test decides."""
+    return (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+
+
+def _sharp_solution(
+    oracle: Oracle, parameters: Parameters, state: State, default_tol: bool
+) -> tuple[Array, Array, Array, Array]:
+    """`(x, status, threshold, envelope)` of a solve at least as close as the default one."""
+
+    def read(state: State) -> tuple[Array, Array, Array, Array]:
+        now = state._iterate
+        return now.centre, now.status, now.memory.watch.reach, now.memory.envelope
+
+    settings = settle(oracle.layout, Adaptive(), None, None, None)
+
+    def solve_on() -> tuple[Array, Array, Array, Array]:
+        inputs = loop.Inputs(oracle.layout.unflatten(state._iterate.centre), settings, None)
+        return read(loop.run(oracle, parameters, inputs, 0, False)[1])
+
+    if not isinstance(state._settings.method, Adaptive):
+        return solve_on()
+    if default_tol:
+        return read(state)
+    return jax.lax.cond(state._settings.tol > settings.tol, solve_on, lambda: read(state))  # type: ignore[no-any-return]
+
+
+def _zero_like(leaf: Array) -> Any:
+    is_float = jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def differentiable(run: Run, oracle: Oracle, default_tol: bool) -> Solve:
+    """`run`, with a derivative. Its second result is false where that derivative does not hold."""
+
+    @jax.custom_jvp
+    def solve(parameters: Parameters, inputs: loop.Inputs) -> tuple[Solution, Array]:
+        return run(parameters, inputs)[0], jnp.ones((), bool)
+
+    def solve_jvp(primals: Any, all_changes: Any) -> Any:
+        (parameters, inputs), (changes, _) = primals, all_changes
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+        if not moving:
+            result = solve(parameters, inputs)
+            return result, jax.tree.map(_zero_like, result)
+        _refuse_unless_possible(oracle, inputs)
+
+        def with_moving(moved: list[Array]) -> Parameters:
+            replaced = dict(zip(moving, moved, strict=True))
+            return [replaced.get(i, parameter) for i, parameter in enumerate(given)]
+
+        given = _first_order_only(parameters)
+        moved, changes = [given[i] for i in moving], [changes[i] for i in moving]
+        solution, state = run(given, inputs)
+        x, status, threshold, envelope = _sharp_solution(oracle, given, state, default_tol)
+
+        def loss(x: Array, moved: list[Array]) -> Array:
+            return oracle.loss(x, with_moving(moved))[0].astype(x.dtype)
+
+        @numerics.full_precision
+        def linearise() -> tuple[Array, Array, Array]:
+            units = restart.natural_shape(envelope) * numerics.ratio(1, jnp.max(envelope), 1)
+            landscape = Landscape(lambda x: loss(x, moved), units)
+            ridge = find_ridge(landscape, x, threshold, oracle.layout.representable)
+            holds = ridge.holds & _has_ended_well(solution.status) & _has_ended_well(status)
+            return (*tangents(loss, ridge, units, moved, changes), holds)
+
+        x_dot, fun_dot, holds = linearise()
+        # Compiled code cannot raise, and any number in place of NaN would pass for a derivative.
+        mark = jnp.where(holds, 1, jnp.nan).astype(x.dtype)
+        x_dot, fun_dot = mark * x_dot, (mark * fun_dot).astype(solution.fun.dtype)
+        aux_dot = None
+        if solution.aux is not None:
+            aux_dot = jax.jvp(
+                lambda x, moved: oracle.loss(x, with_moving(moved))[1],
+                (solution.x, moved),
+                (x_dot, changes),
+            )[1]
+        zeros = jax.tree.map(_zero_like, solution)
+        dots = dataclasses.replace(zeros, x=x_dot, fun=fun_dot, aux=aux_dot)
+        return (solution, holds), (dots, _zero_like(holds))
+
+    solve.defjvp(solve_jvp, symbolic_zeros=True)
+    return lambda parameters, inputs: solve(parameters, jax.lax.stop_gradient(inputs))
+
+
+def raise_if_known_to_fail(solution: Solution, holds: Array) -> None:
+    """Outside `jit` and `vmap`, a derivative that does not hold can be an error and not a NaN."""
+    try:
+        if bool(holds):
+            return
+        status = Status(int(solution.status))
+    except jax.errors.ConcretizationTypeError:
+        return
+    if status in (Status.CONVERGED, Status.STALLED):
+        reason = (
+            "no consistent set of smooth pieces was found at the solution, which may be degenerate "
+            "or too inexact. Try float64, or add a small quadratic term"
+        )
+    else:
+        reason = f"it ended with {status.name}, and only a solution has a derivative"
+    raise RuntimeError(f"This solve cannot be differentiated: {reason}. {_NO_DERIVATIVE}")

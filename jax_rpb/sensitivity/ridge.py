@@ -1,0 +1,114 @@
+"""Find the ridge on which a solution lies, and check it with Newton's method.
+
+On the right pieces, a Newton step levels them and cancels their gradients, and probing again from
+there finds the same. Too small a radius misses a kink, which the step then crosses. Too large a
+one takes in a kink that the solution is not on, and the step raises the loss or cannot level it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.sensitivity.batches import map_rows
+from jax_rpb.sensitivity.pieces import Landscape, Pieces, find_pieces, gradient_noise
+
+# Radii to try, as powers of RADIUS_RATIO times the first. The first that passes is taken.
+RADIUS_RATIO = 4.0
+RADIUS_POWERS = (0, 1, 2, -1, 3, 4, -2, 5, 6, 7, 8, -3, -4)
+FIRST_RADIUS = {4: 4.0, 8: 1000.0}  # in stopping thresholds, by the dtype's size in bytes
+POINT_ROUNDING = 16.0  # the first radius is at least this many units of rounding in x
+ROUNDS = 4  # of probing at one radius: a Newton step leaves a curved ridge, and the next returns
+SETTLED = 4.0  # stopping thresholds that are left to gain, or lost, at a point that passes
+ASTRAY = 30.0  # radii by which a step may raise the loss before the radius is given up
+FLAT = 8.0  # units of rounding below which a curvature counts as none
+
+
+class Ridge(NamedTuple):
+    point: Array
+    pieces: Pieces
+    compliance: Array  # (n, n) the pseudo-inverse, on U, of the weighted pieces' Hessian
+    flat: Array  # (n, n) orthonormal columns, or zeros: where the solution is not unique
+    holds: Array
+
+
+def _hessian(landscape: Landscape, point: Array, pieces: Pieces) -> Array:
+    """The weighted pieces' Hessian. Pieces that bend alike along U, as most do, share one."""
+    n, places = point.size, point[None] + pieces.offsets
+    direction = pieces.smooth @ numerics.scatter_directions(0, point)
+    used = (jnp.arange(n + 1) <= pieces.rank) & (pieces.rank < n)
+    bends = map_rows(lambda place: landscape.bend(place, direction), places, jnp.sum(used))
+    bends, weights = bends @ pieces.smooth, pieces.weights
+
+    def add_group(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, left = carry
+        first = jnp.argmax(left)
+        tolerance = numerics.eps(point) ** 0.4 * jnp.linalg.norm(bends[first])
+        alike = left & ~(jnp.linalg.norm(bends - bends[first][None], axis=1) > tolerance)
+        one = map_rows(lambda axis: landscape.bend(places[first], axis), jnp.eye(n, dtype=point.dtype), n)
+        return total + jnp.sum(jnp.where(alike, weights, 0)) * one, left & ~alike
+
+    start = (jnp.zeros_like(pieces.smooth), used)
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[1]), add_group, start)[0]
+
+
+def _invert_on_smooth(hessian: Array, smooth: Array) -> tuple[Array, Array]:
+    """`(compliance, flat)`."""
+    # At the tip of a cone the Hessian is huge along V, and only what reaches U is noise.
+    leak = jnp.abs(smooth) @ jnp.sqrt(jnp.abs(jnp.diag(hessian)))
+    size = jnp.maximum(leak @ leak, numerics.tiny(leak) ** 0.5)
+    # V gets a curvature of its own, so that the flat directions found lie in U.
+    kinked = jnp.eye(len(smooth), dtype=smooth.dtype) - smooth
+    curvatures, axes = jnp.linalg.eigh(smooth @ (hessian / size) @ smooth + kinked)
+    is_flat = jnp.abs(curvatures) <= FLAT * numerics.eps(leak)
+    inverses = jnp.where(is_flat, 0, 1 / jnp.where(is_flat, 1, curvatures)) / size
+    within = smooth @ axes
+    return (within * inverses[None]) @ within.T, axes * is_flat[None]
+
+
+def find_ridge(
+    landscape: Landscape, x: Array, threshold: Array, round_point: Callable[[Array], Array]
+) -> Ridge:
+    """`threshold` is the decrease that the solve no longer pursued."""
+    n, value = x.size, landscape.loss(x)
+    first_radius = jnp.maximum(
+        FIRST_RADIUS[x.dtype.itemsize] * threshold,
+        POINT_ROUNDING * numerics.eps(x) * jnp.max(jnp.abs(x) / landscape.units),
+    )
+    radii = first_radius * jnp.asarray([RADIUS_RATIO**power for power in RADIUS_POWERS], x.dtype)
+
+    def one_round(carry: tuple[Ridge, Array, Array, Array, Array]) -> tuple[Ridge, Array, Array, Array, Array]:
+        last, point, rise, attempt, rounds = carry
+        pieces = find_pieces(landscape, point, radii[attempt], attempt * ROUNDS + rounds, round_point)
+        compliance, flat = _invert_on_smooth(_hessian(landscape, point, pieces), pieces.smooth)
+        slide = compliance @ pieces.gradient
+        next_point = round_point(point - landscape.units * (pieces.levels @ pieces.duals + slide))
+        next_rise = landscape.loss(next_point) - value
+
+        balanced = jnp.linalg.norm(pieces.gradient @ flat) <= gradient_noise(pieces.weights[1:])
+        left = jnp.maximum(jnp.abs(slide @ pieces.gradient), rise)
+        left = jnp.maximum(left, jnp.max(jnp.abs(pieces.levels)) / jnp.sqrt(1.0 + pieces.rank))
+        repeats = (rounds > 0) & (pieces.rank == last.pieces.rank) & (pieces.rank >= 0)
+        holds = repeats & balanced & (left <= SETTLED * threshold)
+        goes_on = balanced & (next_rise <= ASTRAY * radii[attempt]) & (rounds + 1 < ROUNDS)
+        if DEBUG: jax.debug.print("att {} round {} rank {} bal {} dec {:.1e} rise {:.1e} lev {:.1e} next {:.1e} flat {}", attempt, rounds, pieces.rank, balanced, slide @ pieces.gradient / threshold, rise / threshold, jnp.max(jnp.abs(pieces.levels)) / threshold, next_rise / threshold, jnp.sum(flat**2))
+        return (
+            Ridge(point, pieces, compliance, flat, holds),
+            jnp.where(goes_on, next_point, x),
+            next_rise,
+            attempt + ~goes_on,
+            jnp.where(goes_on, rounds + 1, 0),
+        )
+
+    square, zero = jnp.zeros((n, n), x.dtype), jnp.zeros((), jnp.int32)
+    pieces = Pieces(zero, jnp.zeros((n + 1, n), x.dtype), x, x, square, square)
+    start = (Ridge(x, pieces, square, square, jnp.zeros((), bool)), x, value, zero, zero)
+    return jax.lax.while_loop(
+        lambda carry: ~carry[0].holds & (carry[3] < len(RADIUS_POWERS)), one_round, start
+    )[0]
+
+
+DEBUG = False

@@ -1,0 +1,53 @@
+"""How a solution moves with the parameters: the pieces stay level, and their gradients cancel."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb.sensitivity.batches import map_rows
+from jax_rpb.sensitivity.ridge import Ridge
+
+Loss = Callable[[Array, list[Array]], Array]
+
+
+def _shortening(flat: Array, units: Array) -> Array:
+    """The projector that drops the flat directions, in the caller's own units."""
+    identity = jnp.eye(units.size, dtype=units.dtype)
+
+    def projector() -> Array:
+        # Used columns go first, so that the factorisation spans them before the zeros.
+        used = jnp.any(flat != 0, axis=0)
+        order = jnp.argsort(~used)
+        basis = jnp.linalg.qr((units / jnp.max(units))[:, None] * flat[:, order])[0]
+        return identity - (basis * used[order][None]) @ basis.T
+
+    return jax.lax.cond(jnp.any(flat != 0), projector, lambda: identity)  # type: ignore[no-any-return]
+
+
+def tangents(
+    loss: Loss, ridge: Ridge, units: Array, parameters: list[Array], changes: list[Array]
+) -> tuple[Array, Array]:
+    """The tangents of the solution and of its value. Both are linear in `changes`."""
+    point, pieces = ridge.point, ridge.pieces
+    weights, count = pieces.weights, pieces.rank + 1
+
+    def values(parameters: list[Array]) -> Array:
+        def carried(offset: Array) -> Array:
+            value, gradient = jax.value_and_grad(loss)(point + offset, parameters)
+            return value - gradient @ offset  # type: ignore[no-any-return]
+
+        return map_rows(carried, pieces.offsets, count)
+
+    def gradient(point: Array, parameters: list[Array]) -> Array:
+        # At a vertex nothing is smooth, and the gradients are not needed.
+        needed = jnp.where(pieces.rank < point.size, count, 0)
+        each = map_rows(lambda s: jax.grad(loss)(point + s, parameters), pieces.offsets, needed)
+        return units * (weights @ each)
+
+    lifts = jax.jvp(values, (parameters,), (changes,))[1]
+    across = -units * ((lifts[1:] - lifts[0]) @ pieces.duals)
+    tilt = jax.jvp(gradient, (point, parameters), (across, changes))[1]
+    along = -units * (ridge.compliance @ tilt)
+    return _shortening(ridge.flat, units) @ (across + along), weights @ lifts

@@ -1,0 +1,178 @@
+"""What a solve returns."""
+
+import enum
+import html
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+PyTree = Any
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares with these."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    NOISE_FLOOR = 2
+    MAX_EVALS = 3
+    STALLED = 4
+    NONFINITE = 5
+    UNBOUNDED = 6
+
+
+_MESSAGES = {
+    Status.RUNNING: "The solve has not ended: evaluate state.trial and call step again.",
+    Status.CONVERGED: "The stopping test passed: the model predicts no decrease beyond tol.",
+    Status.NOISE_FLOOR: "The point is as good as the declared noise allows.",
+    Status.MAX_EVALS: (
+        "The evaluations ran out before the stopping test passed. Raise max_evals, or loosen tol."
+    ),
+    Status.STALLED: (
+        "Rounding or undeclared noise ended progress before tol was met; x is the best point "
+        "found. If fun is inexact, say by how much with noise=rpb.Noise(...). Otherwise loosen "
+        "tol, use float64, or check that the subgradient is right."
+    ),
+    Status.NONFINITE: (
+        "The start, or fun's value or subgradient there and nearby, is NaN or infinite. Check x0 "
+        "and args, and start inside the domain of fun."
+    ),
+    Status.UNBOUNDED: (
+        "The loss keeps falling without bound. Check its sign, or add a penalty or regulariser."
+    ),
+}
+
+
+class Certificate(NamedTuple):
+    """Evidence of stationarity.
+
+    A convex combination of subgradients, taken at weighted distance `radius` from `x`, has norm
+    `subgradient_norm` and linearisation error `error`. For a convex, exact loss and any `y`,
+    `f(y) >= f(x) - error - subgradient_norm * norm(y - x)`.
+    """
+
+    subgradient_norm: Array
+    error: Array
+    radius: Array
+
+
+class History(NamedTuple):
+    """One row per evaluation.
+
+    Under `jit` or `vmap` there are `max_evals` rows, and those from `nfev` on are zero.
+    """
+
+    trial: Array  # the point evaluated, flattened
+    value: Array  # the loss there
+    centre_value: Array  # the loss at the stability centre, after this evaluation
+    serious: Array  # whether the centre moved
+    predicted_decrease: Array  # this and the next two describe the step proposed next
+    eta: Array
+    mu: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Solution:
+    """The last stability centre `x`, the outputs `fun` and `aux` there, and how the solve ended.
+
+    `nfev` counts oracle calls, probes and checks too. `nit` counts serious steps.
+    """
+
+    x: PyTree
+    fun: Array
+    aux: PyTree
+    status: Array
+    nfev: Array
+    nit: Array
+    certificate: Certificate
+    history: History | None
+
+    @property
+    def success(self) -> Array:
+        """True for `CONVERGED` and `NOISE_FLOOR`."""
+        return (self.status == int(Status.CONVERGED)) | (self.status == int(Status.NOISE_FLOOR))
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line for each status in it."""
+        counts = self._status_counts()
+        if counts is None:
+            return "The status is not known until the traced computation has run."
+        if np.ndim(self.status) == 0:
+            return _MESSAGES[next(iter(counts))]
+        return "\n".join(
+            f"{count} of {np.size(self.status)} {status.name}: {_MESSAGES[status]}"
+            for status, count in counts.items()
+        )
+
+    def _status_counts(self) -> dict[Status, int] | None:
+        """None where the status is traced, or was replaced by a `tree_map`."""
+        if not _is_concrete(self.status):
+            return None
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        if codes.dtype.kind not in "iu" or not set(codes.tolist()) <= set(Status):
+            return None
+        return {Status(code): count for code, count in zip(codes, counts.tolist(), strict=True)}
+
+    def _rows(self) -> dict[str, str]:
+        counts = self._status_counts()
+        if counts is None:
+            status = repr(self.status)
+        elif np.ndim(self.status) == 0:
+            status = next(iter(counts)).name
+        else:
+            status = ", ".join(f"{count} {status.name}" for status, count in counts.items())
+        rows = {"status": status, "fun": _show(self.fun, 9), "x": _show(self.x, 6)}
+        if self.aux is not None:
+            rows["aux"] = _show(self.aux, 6)
+        rows |= {"nfev": _show(self.nfev), "nit": _show(self.nit)}
+        rows["certificate"] = _show(self.certificate, 2)
+        return rows if counts is None else rows | {"message": self.message}
+
+    def __repr__(self) -> str:
+        lines = (f"  {name:<12}{text}" for name, text in self._rows().items())
+        body = "\n".join(line.replace("\n", "\n" + " " * 14) for line in lines)
+        return f"Solution(\n{body}\n)"
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left; white-space:pre-wrap"'
+        rows = "".join(
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
+            for name, text in self._rows().items()
+        )
+        return f"<table>{rows}</table>"
+
+
+class _Verbatim(str):
+    """Text that prints without quotes inside a container."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _is_concrete(leaf: object) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    if isinstance(leaf, Array):
+        readable = leaf.is_fully_addressable or leaf.is_fully_replicated
+        return readable and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, np.ndarray | np.generic)
+
+
+def _show(tree: PyTree, digits: int = 6) -> str:
+    def show_leaf(leaf: object) -> object:
+        if not _is_concrete(leaf):
+            return leaf
+        text = np.array2string(
+            np.asarray(leaf),
+            separator=", ",
+            threshold=12,
+            formatter={"float_kind": lambda number: f"{number:.{digits}g}"},
+        )
+        return _Verbatim(text)
+
+    return repr(jax.tree.map(show_leaf, tree))

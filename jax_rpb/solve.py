@@ -1,0 +1,116 @@
+"""`minimize`: check the call, then run the compiled solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_rpb import checks, loop, sensitivity, staging
+from jax_rpb.layout import Layout, as_point
+from jax_rpb.methods import Adaptive, Method
+from jax_rpb.noise import Noise, Perturbed
+from jax_rpb.oracle import Parameters, trace_oracle
+from jax_rpb.solution import History, PyTree, Solution
+from jax_rpb.state import Settings, settle
+
+
+class _Switches(NamedTuple):
+    has_aux: bool
+    value_and_grad: bool
+    history_rows: int
+    progress: bool
+    default_tol: bool
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: Method = Adaptive(),
+    tol: float | Array | None = None,
+    max_evals: int | Array | None = None,
+    noise: Noise | None = None,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Find a local minimum of `fun(x, *args)`, which may have kinks, be nonconvex and be inexact.
+
+    Works under `jit` and `vmap`, and can be differentiated with respect to `args` and to values
+    that `fun` closes over. A numerical failure is a status, never an exception. As with `jit`,
+    `fun` is traced once: pass what changes between calls in `args`.
+
+    Args:
+        fun: the loss, written in JAX, or an oracle from `perturb`.
+        x0: the start: any pytree of numbers.
+        args: further arguments of `fun`. Anything but a tuple is one argument.
+        method: `Adaptive()`, or `Classic()` for the paper's Algorithm 6.
+        tol: the decrease, relative to the loss, that is not worth pursuing. None suits the dtype.
+        max_evals: the most oracle calls. None means `min(2000 + 200 n, 50000)`.
+        noise: how wrong `fun` may be.
+        has_aux: `fun` returns `(value, aux)`.
+        value_and_grad: `fun` returns `(value, subgradient)`, or `((value, aux), subgradient)`.
+        history: record one row per evaluation.
+        progress: show a live bar.
+
+    >>> import jax.numpy as jnp, jax_rpb as rpb
+    >>> sol = rpb.minimize(lambda x, y: jnp.abs(x - y).sum(), 0.0, jnp.array([1.0, 2.0, 30.0]))
+    >>> round(float(sol.x), 3), bool(sol.success)
+    (2.0, True)
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of x, not {fun!r}.")
+    injected = None
+    if isinstance(fun, Perturbed):
+        injected, noise = (fun.noise, fun.key), fun.noise if noise is None else noise
+        fun, value_and_grad = fun.fun, False
+    point = as_point(x0)
+    settings = settle(Layout.of(point), method, tol, max_evals, noise)
+    rows = _history_rows(settings) if history else 0
+    switches = _Switches(bool(has_aux), bool(value_and_grad), rows, bool(progress), tol is None)
+
+    loss = (fun, args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,))
+    solution, derivative_holds = staging.call(
+        _solve, loss, loop.Inputs(point, settings, injected), switches
+    )
+    if isinstance(solution.fun, jax.core.Tracer):
+        sensitivity.raise_if_known_to_fail(solution, derivative_holds)
+    if history and not isinstance(solution.nfev, jax.core.Tracer):
+        solution = dataclasses.replace(solution, history=_trimmed(solution.history, solution.nfev))
+    return solution  # type: ignore[no-any-return]
+
+
+def _history_rows(settings: Settings) -> int:
+    if not isinstance(settings.max_evals, int):
+        raise TypeError("history=True needs a max_evals that is not traced: it sizes the history.")
+    layout, rows = settings.layout, settings.max_evals
+    checks.check_memory(
+        f"A history of {rows} evaluations in {layout.size} variables",
+        rows * (layout.size + len(History._fields)) * layout.dtype.itemsize,
+        "Lower max_evals, leave history off",
+    )
+    return rows
+
+
+def _trimmed(history: History, nfev: Array) -> History:
+    # On the host: slicing on the device would compile once for every length.
+    return History(*(jax.device_put(np.asarray(rows)[: int(nfev)].copy()) for rows in history))
+
+
+def _solve(
+    loss: tuple[Callable[..., Any], tuple[Any, ...]], inputs: loop.Inputs, switches: _Switches
+) -> tuple[tuple[Solution, Array], Parameters]:
+    layout = inputs.settings.layout
+    oracle, parameters = trace_oracle(*loss, layout, switches.has_aux, switches.value_and_grad)
+
+    def run(parameters: Parameters, inputs: loop.Inputs) -> Any:
+        return loop.run(oracle, parameters, inputs, switches.history_rows, switches.progress)
+
+    solve = sensitivity.differentiable(run, oracle, switches.default_tol)
+    flat, derivative_holds = solve(parameters, inputs)
+    return (dataclasses.replace(flat, x=layout.unflatten(flat.x)), derivative_holds), parameters
