@@ -15,7 +15,7 @@ import scipy.optimize
 from jax import Array
 
 PARAMETERS = 3  # t[0] scales a penalty or a weight; t[1] and t[2] shift the targets and the rows
-STEP = 1e-4
+STEP = 1e-5
 
 
 class Data(NamedTuple):

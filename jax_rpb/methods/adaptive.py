@@ -26,9 +26,9 @@ DENSE_PER_SLOT = 8
 DENSE_ALWAYS = 64
 
 DEFAULT_TOL = 1e-9  # leaves three digits between the predicted decrease and six right ones
-QP_ACCURACY = 1e-3  # of the predicted decrease; a closer answer saves no evaluation
+QP_ACCURACY = 0.02  # of the predicted decrease; a closer answer saves no evaluation
 DESCENT = 0.06  # the paper's m-bar
-WILD = 1e6  # predicted decreases by which a rise makes the cut useless, and a danger to float32
+WILD = 1.5  # a rise of eps^-this predicted decreases gives a cut whose square may overflow
 ERROR_ROUNDING = 8.0  # units of rounding in the terms of a linearisation error
 
 
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
     subgradient: Array
     offset: Array
     decrease: Array
-    error: Array  # (26)
+    error: Array  # (26); left as it is, for the stopping rule
     predicted: Array
     gain: Array  # the decrease as a share of the predicted one
     serious: Array
@@ -135,11 +135,13 @@ def _descent_test(now: Iterate, answer: Answer) -> Outcome:
     decrease = jnp.where(now.fresh, 0, now.value - answer.value)
     offset = now.trial - now.centre
     error = decrease + answer.subgradient @ offset + answer.error
-    usable = jnp.isfinite(error) & (-decrease <= WILD * (predicted + now.memory.watch.reach))
-    decrease, error, offset, subgradient = (
-        jnp.where(usable, part, 0) for part in (decrease, error, offset, answer.subgradient)
+    tame = -decrease * numerics.eps(error) ** WILD <= predicted + now.memory.watch.reach
+    usable = jnp.isfinite(error) & tame
+    decrease, offset, subgradient = (
+        jnp.where(usable, part, 0) for part in (decrease, offset, answer.subgradient)
     )
     gain = decrease / predicted
+    error = jnp.where(jnp.isfinite(error), error, -jnp.inf)
     return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, gain >= DESCENT)
 
 
@@ -158,10 +160,10 @@ def _take_stock(
     watch = numerics.select(moves, watch, now.memory.watch)
     noise = stopping.cut_noise(context.noise_at(now.centre), slope, length)
     limits = stopping.thresholds(watch, now.value, noise, context)
-    error = jnp.where(outcome.usable, outcome.error, -jnp.inf)
     watch = numerics.select(
-        moves, watch, stopping.after_null_step(watch, error, outcome.predicted, limits)
+        moves, watch, stopping.after_null_step(watch, outcome.error, outcome.predicted, limits)
     )
+    watch = stopping.count_jumps(watch, outcome.decrease, outcome.error, outcome.predicted, limits)
     nearby = jnp.where(outcome.gain > -proximity.OVERSHOOT, outcome.subgradient, 0)
     memory = now.memory._replace(watch=watch, envelope=restart.widen(now.memory.envelope, nearby))
     return now._replace(memory=memory), limits
@@ -184,9 +186,8 @@ def _restart_if_fresh(
 def _add_cut(now: Iterate, outcome: Outcome) -> tuple[Iterate, Array]:
     """Step 3. An answer of no use leaves its slot empty, and the other cuts stay."""
     bundle, slot = cuts.make_room(now.bundle)
-    bundle = cuts.insert(
-        bundle, slot, outcome.subgradient, outcome.offset, outcome.error, now.metric
-    )
+    error = jnp.where(outcome.usable, outcome.error, 0)
+    bundle = cuts.insert(bundle, slot, outcome.subgradient, outcome.offset, error, now.metric)
     bundle = bundle._replace(live=bundle.live & (outcome.usable | (bundle.slots != slot)))
     return now._replace(bundle=bundle), slot
 
@@ -216,6 +217,7 @@ def _learn(
             jnp.minimum(outcome.decrease + limits.doubt, 0) / outcome.predicted,
             (outcome.error - limits.doubt) / outcome.predicted,
             memory.nulls * ~proving,
+            memory.cancellation,
             outcome.usable,
         ),
     )
@@ -247,9 +249,9 @@ def _learn(
 
 def _decide(now: Iterate, limits: stopping.Thresholds) -> Iterate:
     """Step 7: go on, start a check, or end."""
-    verdict = stopping.judge(
-        now.memory.watch, now.value, now.predicted_decrease, limits, now.centre.size
-    )
+    memory = now.memory
+    remainder = numerics.ratio(memory.aggregate, memory.envelope)
+    verdict = stopping.judge(memory.watch, now.value, now.predicted_decrease, remainder, limits)
     ran_away = model.has_run_away(now.centre, now.memory.start_size)
     return now._replace(
         trial=jnp.where(verdict.restarts, now.centre, now.trial),

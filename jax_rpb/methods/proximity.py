@@ -18,6 +18,7 @@ PATIENT_NULLS = 3  # null steps in a row that are left to improve the model
 FAR_CUT = 7.0  # predicted decreases by which a cut's error shows that it is not local
 OVERSHOOT = 12.0  # predicted decreases by which a rise shows that the step was far too long
 OVERSHOOT_SHARE = 0.4  # of the excess, on a log scale, that mu takes up
+RIDGE_SHARE = 0.5
 LARGEST_RISE = 100.0
 RETREAT = 30.0  # from a trial whose answer is of no use
 DUAL_DIGITS = 100.0  # roundings of the dual's entries that its optimum must exceed
@@ -40,9 +41,10 @@ def factor_after_serious(gain: Array, nulls: Array, dense: bool) -> Array:
     return jnp.where((gain > GOOD_GAIN) & (nulls == 0), stride, 1)
 
 
-def factor_after_null(gain: Array, error_share: Array, nulls: Array, usable: Array) -> Array:
-    far = (nulls >= PATIENT_NULLS) & (error_share > FAR_CUT)
-    excess = jnp.maximum(-gain / OVERSHOOT, 1) ** OVERSHOOT_SHARE
+def factor_after_null(gain: Array, error_share: Array, nulls: Array, cancellation: Array, usable: Array) -> Array:
+    ridge = jnp.maximum(cancellation, 1) ** RIDGE_SHARE
+    far = (nulls >= PATIENT_NULLS) & (error_share > FAR_CUT * ridge)
+    excess = jnp.maximum(jnp.minimum(-gain, error_share) / (OVERSHOOT * ridge), 1) ** OVERSHOOT_SHARE
     factor = jnp.maximum(jnp.where(far, jnp.minimum(2 * (1 - gain), 1 / LONGEST_STRIDE), 1), excess)
     return jnp.where(usable, jnp.minimum(factor, LARGEST_RISE), RETREAT)
 

@@ -26,6 +26,10 @@ REAL_DECREASE = 4.0  # thresholds by which a check must descend to overturn the 
 STRETCH = 30.0  # by which mu falls after each pass
 RESTART_PASS = 2
 LAST_PASS = 5
+LARGEST_REMAINDER = 0.25  # a gross test, on subgradients alone, that no wrong value can fool
+JUMP = 10.0  # times what the slopes at both ends of a step account for
+MOST_JUMPS = 12.0
+JUMP_PARDON = 0.1  # by each step that is no jump
 DOUBTS = 2  # checks that may end unconvincingly before the solve is called stalled
 # A stiffer metric shrinks the predicted decrease without any proof of stationarity. For its first
 # steps, a check holds that back until the subgradients have cancelled this much more than usual.
@@ -42,6 +46,7 @@ class Watch(NamedTuple):
     sensitivity: Array  # sum |g_j x_j| at the centre: what rounding x does to f, over eps
     roughness: Array  # the largest contradiction between answers that rounding could explain
     reach: Array  # the latest `Thresholds.reach`
+    jumps: Array  # recent changes in value that no slope explains
     milestone: Array  # the value at the last real decrease or restart
     waiting: Array  # steps since then
     passes: Array  # of the test, since the last real decrease
@@ -80,7 +85,7 @@ class Verdict(NamedTuple):
 
 def first_watch(like: Array) -> Watch:
     zero, count = jnp.zeros((), like.dtype), jnp.zeros((), jnp.int32)
-    return Watch(zero, zero, zero, zero, zero, zero, count, count, jnp.ones((), bool), count)
+    return Watch(zero, zero, zero, zero, zero, zero, zero, count, count, jnp.ones((), bool), count)
 
 
 def at_restart(watch: Watch, value: Array, slope: Array, first: Array) -> Watch:
@@ -109,12 +114,21 @@ def after_null_step(watch: Watch, error: Array, predicted: Array, limits: Thresh
     reach = limits.exact + limits.noise
     explained = error >= -predicted / 2
     contradicted = ~(error >= -predicted / 2 - REAL_DECREASE * reach)
-    telling = predicted > REAL_DECREASE * reach
+    telling = jnp.maximum(predicted, error) > REAL_DECREASE * reach
     rough = ~explained & (-error <= limits.hidden_rounding)
     return watch._replace(
         roughness=jnp.where(rough, jnp.maximum(watch.roughness, -error), watch.roughness),
         consistent=(watch.consistent | (explained & telling)) & (rough | ~contradicted),
     )
+
+
+def count_jumps(
+    watch: Watch, decrease: Array, error: Array, predicted: Array, limits: Thresholds
+) -> Watch:
+    """Undeclared noise can offer a real, tiny decrease for ever, so descent cannot rule it out."""
+    slopes = jnp.maximum(jnp.abs(error - decrease), predicted)
+    jumped = jnp.abs(decrease) > JUMP * (slopes + limits.doubt + limits.exact)
+    return watch._replace(jumps=jnp.where(jumped, watch.jumps + 1, jnp.maximum(watch.jumps - JUMP_PARDON, 0)))
 
 
 def thresholds(watch: Watch, value: Array, noise: Array, context: Context) -> Thresholds:
@@ -142,7 +156,9 @@ def is_proving(watch: Watch, slots: int) -> Array:
     return (watch.passes == RESTART_PASS) & (watch.waiting < PROOF_STEPS_PER_SLOT * slots)
 
 
-def judge(watch: Watch, value: Array, predicted: Array, limits: Thresholds, n: int) -> Verdict:
+def judge(watch: Watch, value: Array, predicted: Array, remainder: Array, limits: Thresholds) -> Verdict:
+    """`remainder` is the aggregate subgradient, as a share of each coordinate's usual size."""
+    n = remainder.size
     descended = watch.milestone - value > REAL_DECREASE * limits.reach
     waiting = jnp.where(descended, 0, watch.waiting + 1)
     passing = predicted <= limits.reach
@@ -150,13 +166,14 @@ def judge(watch: Watch, value: Array, predicted: Array, limits: Thresholds, n: i
     passes = before + passing
     gives_up = ~jnp.isfinite(predicted) | (waiting > min(PATIENCE[0] + PATIENCE[1] * n, 2**30))
 
-    confirmed = (passes == LAST_PASS) & watch.consistent
+    cancelled = jnp.mean(remainder**2) <= LARGEST_REMAINDER**2
+    confirmed = (passes == LAST_PASS) & watch.consistent & cancelled
     doubted = (before >= RESTART_PASS) & ((passes == LAST_PASS) | gives_up) & ~confirmed
     doubts = jnp.where(descended, 0, watch.doubts + doubted)
     status = model.first_status(
         (confirmed & (NOISE_SHARE * limits.noise > limits.asked), Status.NOISE_FLOOR),
         (confirmed & (predicted <= limits.asked + NOISE_SHARE * limits.noise), Status.CONVERGED),
-        (confirmed | (doubts >= DOUBTS), Status.STALLED),
+        (confirmed | (doubts >= DOUBTS) | (watch.jumps >= MOST_JUMPS), Status.STALLED),
     )
     restarts = (passing & (passes == RESTART_PASS)) | doubted | gives_up
     watch = watch._replace(

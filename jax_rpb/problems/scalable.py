@@ -33,7 +33,7 @@ def mxhilb(x: Array) -> Array:
 
 
 def chained_lq(x: Array) -> Array:
-    return jnp.sum(-x[:-1] - x[1:] + jnp.maximum(_chained_circle(x), 0))
+    return jnp.sum(-x[:-1] - x[1:] + largest(_chained_circle(x), 0))
 
 
 def chained_cb3_1(x: Array) -> Array:
@@ -45,7 +45,7 @@ def chained_cb3_2(x: Array) -> Array:
 
 
 def active_faces(x: Array) -> Array:
-    return jnp.log1p(jnp.maximum(jnp.abs(jnp.sum(x)), jnp.max(jnp.abs(x))))
+    return jnp.log1p(largest(jnp.abs(jnp.sum(x)), jnp.max(jnp.abs(x))))
 
 
 def brown_2(x: Array) -> Array:
@@ -60,7 +60,7 @@ def chained_mifflin_2(x: Array) -> Array:
 
 def chained_crescent_1(x: Array) -> Array:
     arc = _chained_arc(x)
-    return jnp.maximum(jnp.sum(x[1:] + arc), jnp.sum(x[1:] - arc))
+    return largest(jnp.sum(x[1:] + arc), jnp.sum(x[1:] - arc))
 
 
 def chained_crescent_2(x: Array) -> Array:

@@ -1,6 +1,5 @@
 """Eighteen problems of fixed size, from Luksan and Vlcek's collection (2000)."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -13,7 +12,10 @@ from jax_rpb.problems.problem import Loss
 
 
 def largest(first: Array, *others: Array | float) -> Array:
-    return functools.reduce(jnp.maximum, others, first)
+    """`jnp.maximum`, but with a gradient that is right under anyone's `jit`: see `extrema`."""
+    for other in others:
+        first = jnp.where(first > other, first, jnp.where(first < other, other, (first + other) / 2))
+    return first
 
 
 def _like(table: ArrayLike, x: Array) -> Array:
@@ -64,11 +66,11 @@ def ql(x: Array) -> Array:
 
 
 def lq(x: Array) -> Array:
-    return -x[0] - x[1] + jnp.maximum(_circle(x), 0)
+    return -x[0] - x[1] + largest(_circle(x), 0)
 
 
 def mifflin_1(x: Array) -> Array:
-    return -x[0] + 20 * jnp.maximum(_circle(x), 0)
+    return -x[0] + 20 * largest(_circle(x), 0)
 
 
 def mifflin_2(x: Array) -> Array:

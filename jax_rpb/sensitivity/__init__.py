@@ -119,10 +119,11 @@ def differentiable(run: Run, oracle: Oracle, default_tol: bool) -> Solve:
         @numerics.full_precision
         def linearise() -> tuple[Array, Array, Array]:
             units = restart.natural_shape(envelope) * numerics.ratio(1, jnp.max(envelope), 1)
-            landscape = Landscape(lambda x: loss(x, moved), units)
-            ridge = find_ridge(landscape, x, threshold, oracle.layout.representable)
-            holds = ridge.holds & _has_ended_well(solution.status) & _has_ended_well(status)
-            return (*tangents(loss, ridge, units, moved, changes), holds)
+            landscape = Landscape(lambda x: loss(x, moved), units, oracle.layout.representable)
+            ridge = find_ridge(landscape, x, threshold)
+            x_dot, fun_dot, found_again = tangents(loss, ridge, units, moved, changes)
+            ended_well = _has_ended_well(solution.status) & _has_ended_well(status)
+            return x_dot, fun_dot, ridge.holds & found_again & ended_well
 
         x_dot, fun_dot, holds = linearise()
         # Compiled code cannot raise, and any number in place of NaN would pass for a derivative.

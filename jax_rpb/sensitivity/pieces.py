@@ -19,6 +19,8 @@ MISSES = 6  # probes in a row, in opposite pairs, that find nothing new before t
 # for the first pair, and then just enough.
 LEAN = (0.5, 0.03)
 GRADIENT_ROUNDING = 32.0  # units of rounding allowed in each coordinate of a gradient
+CLEARANCE = 4.0  # units of rounding in x by which a probe must clear every kink
+REDRAWS = 20  # of a probe that does not, before it counts as a miss
 CARRY_ERROR = 0.1  # share of a gradient's carry that may be wrong
 
 
@@ -27,6 +29,7 @@ class Landscape(NamedTuple):
 
     loss: Callable[[Array], Array]
     units: Array
+    representable: Callable[[Array], Array]
 
     def bend(self, point: Array, direction: Array) -> Array:
         """The Hessian at `point` times `direction`, in those units."""
@@ -38,7 +41,8 @@ class Pieces(NamedTuple):
 
     rank: Array
     offsets: Array  # (n + 1, n) from the point to a place on each piece
-    gradient: Array  # of piece 0
+    seen: Array  # (n + 1, n) the gradient at each of those places
+    gradient: Array  # of piece 0, carried to the point
     levels: Array  # (n,) the other pieces' values, less piece 0's
     duals: Array  # (n, n) row i is the step in V that lifts piece i + 1 by 1 and no other
     smooth: Array  # (n, n) the projector on U
@@ -56,57 +60,84 @@ def gradient_noise(coefficients: Array) -> Array:
     return each * jnp.sqrt(1 + coefficients @ coefficients)
 
 
-def find_pieces(
-    landscape: Landscape, point: Array, radius: Array, seed: Array, round_point: Callable[..., Array]
-) -> Pieces:
-    n = point.size
+class _Search(NamedTuple):
+    found: Pieces  # with rank -1 until piece 0 is found
+    base_value: Array
+    misses: Array
+    redraws: Array
 
-    def probe(carry: tuple[Pieces, Array, Array]) -> tuple[Pieces, Array, Array]:
-        found, base_value, misses = carry
-        is_base = found.rank < 0
-        draw = 2 * ((seed * (n + 2) + found.rank) * MISSES + misses // 2)
-        along = found.smooth @ numerics.scatter_directions(draw, point)
-        direction = numerics.ratio(n**0.5 * along, jnp.sqrt(along @ along)) + jnp.where(
-            misses < 2, *LEAN
-        ) * numerics.scatter_directions(draw + 1, point)
-        place = round_point(point + jnp.where(misses % 2, -radius, radius) * landscape.units * direction)
+
+def _direction(search: _Search, seed: Array) -> Array:
+    found, n = search.found, search.found.gradient.size
+    draw = ((seed * (n + 2) + found.rank) * MISSES + search.misses // 2) * REDRAWS + search.redraws
+    along = found.smooth @ numerics.scatter_directions(2 * draw, found.gradient)
+    lean = jnp.where(search.misses < 2, *LEAN) * numerics.scatter_directions(2 * draw + 1, along)
+    direction = numerics.ratio(n**0.5 * along, jnp.sqrt(along @ along)) + lean
+    return jnp.where(search.misses % 2, -direction, direction)
+
+
+def _is_clear(landscape: Landscape, place: Array, gradient: Array, seed: Array) -> Array:
+    """Whether rounding cannot change the piece at `place`, which is evaluated again later."""
+    size = jnp.max(jnp.abs(place) / landscape.units) * landscape.units
+    nudge = CLEARANCE * numerics.eps(place) * size * numerics.scatter_directions(seed, place)
+    sides = jax.vmap(jax.grad(landscape.loss))(jnp.stack([place + nudge, place - nudge]))
+    ahead, behind = landscape.units * (sides[0] - gradient), landscape.units * (sides[1] - gradient)
+    # Curvature changes the gradient oppositely on the two sides. A kink changes it on one.
+    allowed = gradient_noise(0 * place) + jnp.linalg.norm(ahead - behind) / 2
+    return jnp.linalg.norm(ahead + behind) <= allowed
+
+
+def no_pieces(like: Array) -> Pieces:
+    zeros, rows = jnp.zeros_like(like), jnp.zeros((like.size + 1, like.size), like.dtype)
+    identity = jnp.eye(like.size, dtype=like.dtype)
+    return Pieces(jnp.full((), -1, jnp.int32), rows, rows, zeros, zeros, rows[1:], identity)
+
+
+def find_pieces(landscape: Landscape, point: Array, radius: Array, seed: Array) -> Pieces:
+    n, units = point.size, landscape.units
+
+    def probe(search: _Search) -> _Search:
+        found, is_base = search.found, search.found.rank < 0
+        place = landscape.representable(point + radius * units * _direction(search, seed))
         offset = place - point
-
+        (value, seen), (rise, bend) = jax.jvp(jax.value_and_grad(landscape.loss), (place,), (offset,))
         # Carried back to the point, one piece gives one value and gradient wherever it was probed.
-        (value, gradient), (rise, bend) = jax.jvp(
-            jax.value_and_grad(landscape.loss), (place,), (offset,)
-        )
-        value, gradient = value - rise + offset @ bend / 2, landscape.units * (gradient - bend)
-        finite = jnp.isfinite(value + jnp.sum(gradient))
-        jump = jnp.where(finite & ~is_base, gradient - found.gradient, 0)
+        value, gradient = value - rise + offset @ bend / 2, units * (seen - bend)
+        sound = jnp.isfinite(value + jnp.sum(gradient))
+
+        jump = jnp.where(sound & ~is_base, gradient - found.gradient, 0)
         known = found.duals @ jump
         news = found.smooth @ (found.smooth @ jump)  # twice, to shed rounding
-        noise = gradient_noise(known) + CARRY_ERROR * jnp.linalg.norm(landscape.units * bend)
-        is_new = jnp.linalg.norm(news) > noise
-        news = jnp.where(is_new, news, 0)
+        noise = gradient_noise(known) + CARRY_ERROR * jnp.linalg.norm(units * bend)
+        wanted = sound & (is_base | (jnp.linalg.norm(news) > noise))
+        takes = wanted & _is_clear(landscape, place, seen, found.rank + search.redraws)
+        news = jnp.where(takes, news, 0)
         dual = numerics.ratio(news, news @ news)
 
         here = jnp.arange(n) == found.rank
-        takes = is_new | (is_base & finite)
         found = Pieces(
             rank=found.rank + takes,
             offsets=found.offsets.at[found.rank + 1].set(offset),
+            seen=found.seen.at[found.rank + 1].set(seen),
             gradient=jnp.where(is_base, gradient, found.gradient),
-            levels=jnp.where(here & is_new, value - base_value, found.levels),
+            levels=jnp.where(here & takes, value - search.base_value, found.levels),
             duals=found.duals + jnp.outer(here - known, dual),
             smooth=found.smooth - jnp.outer(news, dual),
         )
-        return found, jnp.where(is_base, value, base_value), jnp.where(takes, 0, misses + 1)
+        redraws = jnp.where(wanted & ~takes, (search.redraws + 1) % REDRAWS, 0)
+        misses = jnp.where(takes, 0, search.misses + (redraws == 0))
+        return _Search(found, jnp.where(is_base, value, search.base_value), misses, redraws)
 
-    zeros, count = jnp.zeros_like(point), jnp.zeros((), jnp.int32)
-    square = jnp.zeros((n + 1, n), point.dtype)
-    nothing = Pieces(count - 1, square, zeros, zeros, square[1:], jnp.eye(n, dtype=point.dtype))
-    found, _, _ = jax.lax.while_loop(
-        lambda carry: (carry[0].rank < n) & (carry[2] < MISSES), probe, (nothing, zeros[0], count)
-    )
+    count = jnp.zeros((), jnp.int32)
+    found = jax.lax.while_loop(
+        lambda search: (search.found.rank < n) & (search.misses < MISSES),
+        probe,
+        _Search(no_pieces(point), jnp.zeros((), point.dtype), count, count),
+    ).found
     # Unused rows repeat piece 0, where the loss is known to be differentiable.
-    used = jnp.arange(n + 1) <= found.rank
+    used = (jnp.arange(n + 1) <= found.rank)[:, None]
     return found._replace(
-        offsets=jnp.where(used[:, None], found.offsets, found.offsets[:1]),
+        offsets=jnp.where(used, found.offsets, found.offsets[:1]),
+        seen=jnp.where(used, found.seen, 0),
         smooth=jnp.where(found.rank == n, 0, found.smooth),
     )

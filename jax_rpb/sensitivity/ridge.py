@@ -5,7 +5,6 @@ there finds the same. Too small a radius misses a kink, which the step then cros
 one takes in a kink that the solution is not on, and the step raises the loss or cannot level it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,13 +13,14 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.sensitivity.batches import map_rows
-from jax_rpb.sensitivity.pieces import Landscape, Pieces, find_pieces, gradient_noise
+from jax_rpb.sensitivity.pieces import Landscape, Pieces, find_pieces, gradient_noise, no_pieces
 
 # Radii to try, as powers of RADIUS_RATIO times the first. The first that passes is taken.
 RADIUS_RATIO = 4.0
-RADIUS_POWERS = (0, 1, 2, -1, 3, 4, -2, 5, 6, 7, 8, -3, -4)
-FIRST_RADIUS = {4: 4.0, 8: 1000.0}  # in stopping thresholds, by the dtype's size in bytes
-POINT_ROUNDING = 16.0  # the first radius is at least this many units of rounding in x
+RADIUS_POWERS = (0, -1, 1, 2, -2, 3, 4, 5, 6, 7, -3, -4)
+# The first, by the dtype's size in bytes: in stopping thresholds, and as a share of x, whichever is
+# larger. It is far enough out to clear the error in x, and seldom reaches the next kink.
+FIRST_RADIUS = {4: (40.0, 2e-5), 8: (1000.0, 1e-9)}
 ROUNDS = 4  # of probing at one radius: a Newton step leaves a curved ridge, and the next returns
 SETTLED = 4.0  # stopping thresholds that are left to gain, or lost, at a point that passes
 ASTRAY = 30.0  # radii by which a step may raise the loss before the radius is given up
@@ -69,23 +69,19 @@ def _invert_on_smooth(hessian: Array, smooth: Array) -> tuple[Array, Array]:
     return (within * inverses[None]) @ within.T, axes * is_flat[None]
 
 
-def find_ridge(
-    landscape: Landscape, x: Array, threshold: Array, round_point: Callable[[Array], Array]
-) -> Ridge:
+def find_ridge(landscape: Landscape, x: Array, threshold: Array) -> Ridge:
     """`threshold` is the decrease that the solve no longer pursued."""
     n, value = x.size, landscape.loss(x)
-    first_radius = jnp.maximum(
-        FIRST_RADIUS[x.dtype.itemsize] * threshold,
-        POINT_ROUNDING * numerics.eps(x) * jnp.max(jnp.abs(x) / landscape.units),
-    )
+    thresholds, share = FIRST_RADIUS[x.dtype.itemsize]
+    first_radius = jnp.maximum(thresholds * threshold, share * jnp.max(jnp.abs(x) / landscape.units))
     radii = first_radius * jnp.asarray([RADIUS_RATIO**power for power in RADIUS_POWERS], x.dtype)
 
     def one_round(carry: tuple[Ridge, Array, Array, Array, Array]) -> tuple[Ridge, Array, Array, Array, Array]:
         last, point, rise, attempt, rounds = carry
-        pieces = find_pieces(landscape, point, radii[attempt], attempt * ROUNDS + rounds, round_point)
+        pieces = find_pieces(landscape, point, radii[attempt], attempt * ROUNDS + rounds)
         compliance, flat = _invert_on_smooth(_hessian(landscape, point, pieces), pieces.smooth)
         slide = compliance @ pieces.gradient
-        next_point = round_point(point - landscape.units * (pieces.levels @ pieces.duals + slide))
+        next_point = landscape.representable(point - landscape.units * (pieces.levels @ pieces.duals + slide))
         next_rise = landscape.loss(next_point) - value
 
         balanced = jnp.linalg.norm(pieces.gradient @ flat) <= gradient_noise(pieces.weights[1:])
@@ -104,8 +100,7 @@ def find_ridge(
         )
 
     square, zero = jnp.zeros((n, n), x.dtype), jnp.zeros((), jnp.int32)
-    pieces = Pieces(zero, jnp.zeros((n + 1, n), x.dtype), x, x, square, square)
-    start = (Ridge(x, pieces, square, square, jnp.zeros((), bool)), x, value, zero, zero)
+    start = (Ridge(x, no_pieces(x), square, square, jnp.zeros((), bool)), x, value, zero, zero)
     return jax.lax.while_loop(
         lambda carry: ~carry[0].holds & (carry[3] < len(RADIUS_POWERS)), one_round, start
     )[0]

@@ -11,6 +11,8 @@ from jax_rpb.sensitivity.ridge import Ridge
 
 Loss = Callable[[Array, list[Array]], Array]
 
+OTHER_PIECE = 0.25  # share of a jump by which a gradient may differ when it is evaluated again
+
 
 def _shortening(flat: Array, units: Array) -> Array:
     """The projector that drops the flat directions, in the caller's own units."""
@@ -28,17 +30,18 @@ def _shortening(flat: Array, units: Array) -> Array:
 
 def tangents(
     loss: Loss, ridge: Ridge, units: Array, parameters: list[Array], changes: list[Array]
-) -> tuple[Array, Array]:
-    """The tangents of the solution and of its value. Both are linear in `changes`."""
+) -> tuple[Array, Array, Array]:
+    """The tangents of the solution and of its value, and whether the pieces were found again."""
     point, pieces = ridge.point, ridge.pieces
     weights, count = pieces.weights, pieces.rank + 1
 
-    def values(parameters: list[Array]) -> Array:
+    def values(parameters: list[Array]) -> tuple[Array, Array]:
         def carried(offset: Array) -> Array:
             value, gradient = jax.value_and_grad(loss)(point + offset, parameters)
-            return value - gradient @ offset  # type: ignore[no-any-return]
+            return jnp.append(gradient, value - gradient @ offset)
 
-        return map_rows(carried, pieces.offsets, count)
+        both = map_rows(carried, pieces.offsets, count)
+        return both[:, -1], both[:, :-1]
 
     def gradient(point: Array, parameters: list[Array]) -> Array:
         # At a vertex nothing is smooth, and the gradients are not needed.
@@ -46,8 +49,11 @@ def tangents(
         each = map_rows(lambda s: jax.grad(loss)(point + s, parameters), pieces.offsets, needed)
         return units * (weights @ each)
 
-    lifts = jax.jvp(values, (parameters,), (changes,))[1]
+    _, lifts, seen = jax.jvp(values, (parameters,), (changes,), has_aux=True)
+    used = (jnp.arange(len(seen)) < count)[:, None]
+    drift = jnp.where(used, (seen - pieces.seen) * units[None], 0) @ pieces.duals.T
     across = -units * ((lifts[1:] - lifts[0]) @ pieces.duals)
     tilt = jax.jvp(gradient, (point, parameters), (across, changes))[1]
     along = -units * (ridge.compliance @ tilt)
-    return _shortening(ridge.flat, units) @ (across + along), weights @ lifts
+    shortest = _shortening(ridge.flat, units) @ (across + along)
+    return shortest, weights @ lifts, jnp.max(jnp.abs(drift)) < OTHER_PIECE
