@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.metric import Metric
+from jax_rpb.metric import Diagonal, Metric
 from jax_rpb.solution import Certificate
 
 SMALLEST_SIZE = 3  # (27): the centre's cut, the aggregate and the newest cut
@@ -135,7 +135,19 @@ def make_room(bundle: Bundle) -> tuple[Bundle, Array]:
     keep = jnp.where(bundle.live & (bundle.slots == bundle.centre_slot), jnp.inf, keep)
     slot = numerics.argmin(keep)
     runner_up = numerics.argmin(jnp.where(bundle.slots == slot, jnp.inf, keep))
-    return merge(bundle, runner_up, slot), slot
+    is_active = row(bundle.weights, slot) > 0
+    return numerics.when(is_active, lambda full: merge(full, runner_up, slot), bundle), slot
+
+
+def _products_with(
+    subgradients: Array, offsets: Array, subgradient: Array, offset: Array, metric: Metric
+) -> Products:
+    """One cut's row of each matrix of inner products."""
+    return Products(
+        subgradients @ metric.displacement(metric.slope(subgradient)),
+        offsets @ subgradient,
+        offsets @ metric.subgradient(metric.offset(offset)),
+    )
 
 
 def insert(
@@ -145,8 +157,7 @@ def insert(
     at = bundle.slots == slot
     subgradients = _set_row(bundle.subgradients, slot, subgradient)
     offsets = _set_row(bundle.offsets, slot, offset)
-    gg = subgradients @ metric.displacement(metric.slope(subgradient))
-    dd = offsets @ metric.subgradient(metric.offset(offset))
+    gg, dg, dd = _products_with(subgradients, offsets, subgradient, offset, metric)
     return bundle._replace(
         subgradients=subgradients,
         offsets=offsets,
@@ -155,7 +166,7 @@ def insert(
         variance=jnp.where(at, 0, bundle.variance),
         products=Products(
             _set_cross(bundle.products.gg, at, gg, gg),
-            _set_cross(bundle.products.gd, at, offsets @ subgradient, subgradients @ offset),
+            _set_cross(bundle.products.gd, at, dg, subgradients @ offset),
             _set_cross(bundle.products.dd, at, dd, dd),
         ),
         weights=jnp.where(at, 0, bundle.weights),
@@ -173,29 +184,36 @@ def errors_at(bundle: Bundle, slot: Array, decrease: Array) -> tuple[Array, Arra
 
 def recentre(bundle: Bundle, slot: Array, offset: Array, decrease: Array, moves: Array) -> Bundle:
     """(19): if `moves`, make the point of the cut in `slot`, at `offset`, the centre."""
+    return numerics.when(moves, lambda old: _recentred(old, slot, offset, decrease), bundle)
+
+
+def _recentred(bundle: Bundle, slot: Array, offset: Array, decrease: Array) -> Bundle:
     gg, gd, dd = bundle.products
     at, towards = bundle.slots == slot, row(dd, slot)
     zeros = jnp.zeros_like(towards)
     dd = _set_cross(dd - towards[:, None] - towards[None, :] + row(towards, slot), at, zeros, zeros)
-    moved = bundle._replace(
+    return bundle._replace(
+        offsets=bundle.offsets - offset[None, :],
         errors=errors_at(bundle, slot, decrease)[0],
         products=Products(gg, gd - row(gd.T, slot)[:, None], dd),
         centre_slot=slot,
     )
-    offsets = bundle.offsets - jnp.where(moves, offset, 0)[None, :]
-    return numerics.select(moves, moved, bundle)._replace(offsets=offsets)
 
 
-def remeasure(bundle: Bundle, metric: Metric) -> Bundle:
+def remeasure(bundle: Bundle, metric: Metric) -> Products:
     """Rebuild the inner products in O(m^2 n), for a new metric or to shed rounding."""
-    slopes, offsets = metric.slope(bundle.subgradients), metric.offset(bundle.offsets)
-    crossed = bundle.subgradients @ bundle.offsets.T
-    return bundle._replace(products=Products(slopes @ slopes.T, crossed, offsets @ offsets.T))
+    rows = (bundle.subgradients, bundle.offsets)
+    if isinstance(metric, Diagonal):
+        # Row by row: n may be large, and a scaled copy of the bundle would double the memory.
+        return jax.lax.map(lambda cut: _products_with(*rows, *cut, metric), rows)  # type: ignore[no-any-return]
+    # In the new variables first: products through B B' would lose twice the digits.
+    slopes, offsets = metric.slope(rows[0]), metric.offset(rows[1])
+    return Products(slopes @ slopes.T, rows[0] @ rows[1].T, offsets @ offsets.T)
 
 
 def certificate(bundle: Bundle) -> Certificate:
     """The aggregate (16) of the latest dual, in the caller's own variables."""
-    reach = jnp.sqrt(jnp.sum(bundle.offsets**2, axis=1) + bundle.variance)
+    reach = jnp.sqrt(jax.lax.map(lambda offset: offset @ offset, bundle.offsets) + bundle.variance)
     found = Certificate(
         subgradient_norm=numerics.norm(bundle.weights @ bundle.subgradients),
         error=jnp.maximum(bundle.weights @ bundle.errors, 0),

@@ -11,7 +11,7 @@ from jax import Array
 
 
 class Diagonal(NamedTuple):
-    """B = diag(scale). Each map acts on the last axis."""
+    """B = diag(scale)."""
 
     scale: Array
 
@@ -21,11 +21,11 @@ class Diagonal(NamedTuple):
 
     def slope(self, subgradient: Array) -> Array:
         """B' g: a subgradient in the new variables."""
-        return subgradient * _along_last_axis(self.scale, subgradient)
+        return subgradient * self.scale
 
     def offset(self, displacement: Array) -> Array:
         """B^-1 d: a displacement in the new variables."""
-        return displacement / _along_last_axis(self.scale, displacement)
+        return displacement / self.scale
 
     def displacement(self, offset: Array) -> Array:
         """B z: the inverse of `offset`."""
@@ -40,7 +40,7 @@ class Diagonal(NamedTuple):
 
 
 class Dense(NamedTuple):
-    """Any invertible B, with its inverse. The maps are those of `Diagonal`."""
+    """Any invertible B, with its inverse. The maps are `Diagonal`'s; two also take rows."""
 
     factor: Array
     inverse: Array
@@ -66,7 +66,3 @@ class Dense(NamedTuple):
 
 
 Metric = Diagonal | Dense
-
-
-def _along_last_axis(vector: Array, like: Array) -> Array:
-    return jnp.expand_dims(vector, range(like.ndim - 1))

@@ -26,6 +26,11 @@ def norm(x: Array) -> Array:
     return largest[..., 0] * jnp.sqrt(jnp.sum((x / largest) ** 2, axis=-1))
 
 
+def rough_norm(x: Array) -> Array:
+    """A cheaper `norm` for a vector, which is 0 or merely large where the squares leave the range."""
+    return jnp.sqrt(jnp.minimum(x @ x, jnp.finfo(x.dtype).max))
+
+
 def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
     """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
     positive = bottom > 0
@@ -39,6 +44,18 @@ def argmin(values: Array) -> Array:
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees. Leaves that the two share cost nothing."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, change: Callable[[T], T], operand: T) -> T:
+    """`change(operand)` if `condition`, else `operand`.
+
+    A loop of one pass or none. Unlike `lax.cond` it always works in place, and under `vmap` it is
+    still skipped when no member needs it.
+    """
+    stop = jnp.zeros((), bool)
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda carry: (stop, change(carry[1])), (condition, operand)
+    )[1]
 
 
 def scatter_directions(seed: Array | int, like: Array) -> Array:

@@ -84,6 +84,7 @@ class State:
     _asked: Array  # the method's trial point, or a probe beside it
     _probes: Array  # probes asked for so far at this trial point
     _held: Array  # the value at the trial point, while probes look for a subgradient
+    _sound_start: Array  # x0 is finite; if not, no probe can help
     nfev: Array
     nit: Array
 
@@ -118,7 +119,7 @@ def start(x0: PyTree, settings: Settings) -> State:
     settings = dataclasses.replace(settings, max_evals=budget)
     iterate = settings.method._start(flat, settings.slots)
     zero = jnp.zeros((), jnp.int32)
-    return State(settings, iterate, flat, zero, iterate.value, zero, zero)
+    return State(settings, iterate, flat, zero, iterate.value, jnp.all(jnp.isfinite(flat)), zero, zero)
 
 
 def _probe(point: Array, attempt: Array, seed: Array, layout: Layout) -> Array:
@@ -137,14 +138,13 @@ def advance(state: State, value: Array, subgradient: Array) -> State:
     value = value.astype(layout.dtype)
 
     # By (5), a subgradient from a nearby point will do where the trial point has none.
-    probed = state._probes > 0
-    held = jnp.where(probed, state._held, value)
-    error = jnp.where(probed, held - value - subgradient @ (now.trial - state._asked), 0)
-    answer = model.Answer(held, subgradient, jnp.maximum(error, 0))
+    held = jnp.where(state._probes > 0, state._held, value)
+    error = held - value - subgradient @ (now.trial - state._asked)
+    answer = model.Answer(held, subgradient, jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error))
     retries = jnp.isfinite(held) & ~answer.finite & (state._probes < MOST_PROBES)
-    first = now.fresh & ~jnp.isfinite(now.predicted_decrease) & (state.nfev == state._probes)
-    bad_start = first & ~jnp.all(jnp.isfinite(now.trial))
-    unusable = now.fresh & (bad_start | ~answer.finite)
+    retries &= state._sound_start
+    first = state.nfev == state._probes
+    unusable = now.fresh & ~answer.finite
 
     context = model.Context(
         tol=jnp.asarray(settings.tol),
@@ -154,15 +154,15 @@ def advance(state: State, value: Array, subgradient: Array) -> State:
         point_eps=layout.eps,
         value_eps=max(value_eps, numerics.eps(value)),
     )
-    after = jax.lax.cond(
-        retries | unusable,
-        lambda: now._replace(value=jnp.where(first, held, now.value), serious=jnp.zeros((), bool)),
-        lambda: settings.method._advance(now, answer, context),
+    after = numerics.when(
+        ~retries & ~unusable,
+        lambda now: settings.method._advance(now, answer, context),
+        now._replace(value=jnp.where(first, held, now.value), serious=jnp.zeros((), bool)),
     )
 
     nfev = state.nfev + 1
     status = model.first_status(
-        (bad_start | (unusable & first & ~retries), Status.NONFINITE),
+        (unusable & first & ~retries, Status.NONFINITE),
         (unusable & ~retries, Status.STALLED),
         (held == -jnp.inf, Status.UNBOUNDED),
         otherwise=after.status,
@@ -172,13 +172,14 @@ def advance(state: State, value: Array, subgradient: Array) -> State:
 
     # A restart asks beside the centre: autodiff's answer at the centre itself may be the trouble.
     probes = jnp.where(retries, state._probes + 1, after.fresh.astype(jnp.int32))
-    asked = jnp.where(probes > 0, _probe(after.trial, probes, nfev, layout), after.trial)
+    asked = numerics.when(probes > 0, lambda x: _probe(x, probes, nfev, layout), after.trial)
     return State(
         _settings=settings,
         _iterate=after._replace(status=status),
         _asked=jnp.where(status == int(Status.RUNNING), asked, after.centre),
         _probes=probes,
         _held=jnp.where(retries, held, after.value),
+        _sound_start=state._sound_start,
         nfev=nfev,
         nit=state.nit + after.serious,
     )

@@ -15,12 +15,12 @@ from jax_rpb import checks, numerics
 from jax_rpb.bundle import Bundle
 from jax_rpb.methods import curvature, model, proximity, restart, stopping
 from jax_rpb.methods.model import Answer, Context, Iterate
-from jax_rpb.metric import Dense, Diagonal
+from jax_rpb.metric import Dense, Diagonal, Metric
 from jax_rpb.qp import ROUTES
 from jax_rpb.solution import Status
 
 SPARE_SLOTS = 8  # n + 1 cuts pin a vertex; a few more help the model
-MOST_SLOTS = 40  # more would slow every step for a small saving in evaluations
+MOST_SLOTS = 32  # more saves few evaluations, and XLA splits longer reductions into several kernels
 # A dense metric costs O(n^2) a cut, so it is used only while n is within a multiple of the slots.
 DENSE_PER_SLOT = 8
 DENSE_ALWAYS = 64
@@ -149,7 +149,7 @@ def _take_stock(
     now: Iterate, outcome: Outcome, context: Context
 ) -> tuple[Iterate, stopping.Thresholds]:
     """Update what the stopping rule knows, and what counts as no decrease here."""
-    slope, length = numerics.norm(jnp.stack([outcome.subgradient, outcome.offset]))
+    slope, length = (numerics.rough_norm(v) for v in (outcome.subgradient, outcome.offset))
     watch = numerics.select(
         now.fresh,
         stopping.at_restart(now.memory.watch, now.value, slope, context.first),
@@ -173,11 +173,14 @@ def _restart_if_fresh(
     now: Iterate, outcome: Outcome, limits: stopping.Thresholds, context: Context
 ) -> Iterate:
     """Step 1, for the start and for each check."""
-    envelope = now.memory.envelope
-    scale = restart.first_scale(now.centre, outcome.subgradient, envelope, limits, context.first)
+
+    def first_metric(metric: Metric) -> Metric:
+        known = (now.centre, outcome.subgradient, now.memory.envelope)
+        return metric.of(restart.first_scale(*known, limits, context.first))
+
     return now._replace(
         bundle=cuts.keep_only(now.bundle, ~now.fresh),
-        metric=numerics.select(now.fresh, type(now.metric).of(scale), now.metric),
+        metric=numerics.when(now.fresh, first_metric, now.metric),
         eta=jnp.where(now.fresh, 0, now.eta),
         mu=jnp.where(now.fresh, 1, now.mu),
     )

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -94,9 +93,7 @@ class Classic:
         bundle = cuts.keep_only(bundle, ~restarts | (bundle.slots == bundle.centre_slot))
         steps = now.memory.steps + 1
         due = steps % bundle.live.size == 0
-        products = jax.lax.cond(
-            due, lambda: cuts.remeasure(bundle, now.metric).products, lambda: bundle.products
-        )
+        products = numerics.when(due, lambda _: cuts.remeasure(bundle, now.metric), bundle.products)
         bundle = bundle._replace(products=products)
 
         centre = jnp.where(serious, now.trial, now.centre)

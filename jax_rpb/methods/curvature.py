@@ -25,9 +25,10 @@ DILATION = 6.5
 NULL_CANCELLATION = 8.0
 SERIOUS_CANCELLATION = 1e3
 
-MEMORY = 0.9  # of the running squares behind a diagonal metric
-SHORTEST_PERIOD = 16  # steps between its changes, each of which rebuilds the inner products
-LARGEST_CHANGE = 2.0
+MEMORY = 0.95  # of the running squares behind a diagonal metric
+SHORTEST_PERIOD = 32  # steps between its changes, each of which rebuilds the inner products
+DIAGONAL_SHARE = 0.18  # 1/4 would match them at once
+LARGEST_CHANGE = 3.0
 FAINT = 1e-3  # below this share of the mean, a coordinate's running square says nothing
 
 
@@ -52,6 +53,9 @@ class Squares(NamedTuple):
     steps: Array
     jumps: Array
     count: Array
+
+
+_Measure = tuple[Metric, Squares | None, cuts.Products, Array]
 
 
 def no_squares(like: Array) -> Squares:
@@ -136,9 +140,9 @@ def _record(squares: Squares, metric: Diagonal, lesson: Lesson) -> Squares:
 
 
 def _learn_diagonal(metric: Diagonal, squares: Squares) -> tuple[Diagonal, Squares]:
-    """Move halfway to the scale at which each coordinate's jumps match its steps."""
+    """Move towards the scale at which each coordinate's jumps match its steps."""
     steps, jumps = (numerics.ratio(s, jnp.mean(s)) + FAINT for s in squares[:2])
-    change = jnp.clip((steps / jumps) ** 0.125, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+    change = jnp.clip((steps / jumps) ** DIAGONAL_SHARE, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
     scale = metric.scale * change
     scale = jnp.maximum(scale, numerics.eps(scale) * jnp.max(scale))
     change = (scale / metric.scale) ** 2
@@ -164,18 +168,18 @@ def apply(
     overflows. The last result is the factor taken from mu.
     """
 
-    def changed() -> tuple[Metric, Squares | None, cuts.Products, Array]:
-        new, carried = metric, squares
-        if isinstance(metric, Diagonal) and squares is not None:
-            new, carried = _learn_diagonal(metric, squares)
+    def change(old: _Measure) -> _Measure:
+        new, carried = old[:2]
+        if isinstance(new, Diagonal) and carried is not None:
+            new, carried = _learn_diagonal(new, carried)
         new = new.divided(jnp.sqrt(mu))
-        return new, carried, cuts.remeasure(bundle, new).products, mu
+        return new, carried, cuts.remeasure(bundle, new), mu
 
+    measure = (metric, squares, bundle.products, jnp.ones_like(mu))
     if squares is None:
-        metric, squares, products, taken = changed()
+        metric, squares, products, taken = change(measure)
     else:
         # A period in proportion to the slots keeps the rebuilding at O(m n) a step.
-        due = squares.count % max(SHORTEST_PERIOD, bundle.live.size // 2) == 0
-        unchanged = (metric, squares, bundle.products, jnp.ones_like(mu))
-        metric, squares, products, taken = jax.lax.cond(due, changed, lambda: unchanged)
+        due = squares.count % max(SHORTEST_PERIOD, bundle.live.size) == 0
+        metric, squares, products, taken = numerics.when(due, change, measure)
     return metric, squares, bundle._replace(products=products, spread=bundle.spread * taken), taken

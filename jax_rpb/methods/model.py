@@ -41,11 +41,13 @@ class Answer(NamedTuple):
 
     value: Array
     subgradient: Array
-    error: Array  # the cut's linearisation error at the trial: 0 unless it was taken nearby
+    # The cut's linearisation error at the trial: 0 unless it was taken nearby, and not finite if
+    # the subgradient is not.
+    error: Array
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value + self.error) & jnp.all(jnp.isfinite(self.subgradient))
+        return jnp.isfinite(self.value + self.error)
 
 
 class Context(NamedTuple):

@@ -35,8 +35,7 @@ def first_scale(
     faults it is there to find.
     """
     shape = jnp.where(first, 1, natural_shape(envelope))
-    slope, size = numerics.norm(jnp.stack([shape * subgradient, centre]))
-    size = jnp.maximum(size, 1)
+    slope, size = numerics.norm(shape * subgradient), jnp.maximum(numerics.rough_norm(centre), 1)
     promise = jnp.where(
         first,
         jnp.maximum(slope * size, VISIBLE * limits.rounding),
