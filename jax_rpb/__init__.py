@@ -1,6 +1,36 @@
+"""Minimise nonsmooth, nonconvex and inexact losses in JAX, with a proximal bundle method."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from jax_rpb import problems
 from jax_rpb.methods import Adaptive, Classic
 from jax_rpb.noise import Noise, perturb
 from jax_rpb.solution import Solution, Status
-from jax_rpb.state import State, init, step
 from jax_rpb.solve import minimize
+from jax_rpb.state import init, step
+
+if TYPE_CHECKING:
+    from jax_rpb import interop as interop
+    from jax_rpb import plot as plot
+
+__all__ = [
+    "Adaptive",
+    "Classic",
+    "Noise",
+    "Solution",
+    "Status",
+    "init",
+    "minimize",
+    "perturb",
+    "problems",
+    "step",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # On first use: these import Optax and matplotlib, and the second is optional.
+    if name in ("interop", "plot"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -47,7 +47,7 @@ class Oracle:
     def answer(self, x: Array, parameters: Parameters) -> tuple[Array, Array, PyTree]:
         """`(value, subgradient, aux)`."""
         if self.supplies_subgradient:
-            return self._run(x, parameters)  # type: ignore[no-any-return]
+            return self._run(x, parameters)
         (value, aux), subgradient = jax.value_and_grad(self.loss, has_aux=True)(x, parameters)
         return value, subgradient, aux
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_rpb import checks, loop, sensitivity, staging
+from jax_rpb import checks, loop, sensitivity, sharding, staging
 from jax_rpb.layout import Layout, as_point
 from jax_rpb.methods import Adaptive, Method
 from jax_rpb.noise import Noise, Perturbed
@@ -75,14 +75,13 @@ def minimize(
     switches = _Switches(bool(has_aux), bool(value_and_grad), rows, bool(progress), tol is None)
 
     loss = (fun, args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,))
-    solution, derivative_holds = staging.call(
-        _solve, loss, loop.Inputs(point, settings, injected), switches
-    )
+    job = staging.Job(_solve, _out_specs, switches)
+    solution, derivative_holds = staging.call(job, loss, loop.Inputs(point, settings, injected))
     if isinstance(solution.fun, jax.core.Tracer):
         sensitivity.raise_if_known_to_fail(solution, derivative_holds)
     if history and not isinstance(solution.nfev, jax.core.Tracer):
         solution = dataclasses.replace(solution, history=_trimmed(solution.history, solution.nfev))
-    return solution  # type: ignore[no-any-return]
+    return solution
 
 
 def _history_rows(settings: Settings) -> int:
@@ -102,13 +101,19 @@ def _trimmed(history: History, nfev: Array) -> History:
     return History(*(jax.device_put(np.asarray(rows)[: int(nfev)].copy()) for rows in history))
 
 
+def _out_specs(inputs: loop.Inputs) -> PyTree:
+    """`x` is sharded as x0 is, and the rest is replicated."""
+    specs: dict[str, Any] = dict.fromkeys(Solution.__dataclass_fields__, sharding.REPLICATED)
+    return Solution(**specs | {"x": sharding.specs_of(inputs.x0)}), sharding.REPLICATED
+
+
 def _solve(
     loss: tuple[Callable[..., Any], tuple[Any, ...]], inputs: loop.Inputs, switches: _Switches
 ) -> tuple[tuple[Solution, Array], Parameters]:
     layout = inputs.settings.layout
     oracle, parameters = trace_oracle(*loss, layout, switches.has_aux, switches.value_and_grad)
 
-    def run(parameters: Parameters, inputs: loop.Inputs) -> Any:
+    def run(parameters: Parameters, inputs: loop.Inputs) -> loop.Carry:
         return loop.run(oracle, parameters, inputs, switches.history_rows, switches.progress)
 
     solve = sensitivity.differentiable(run, oracle, switches.default_tol)

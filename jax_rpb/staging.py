@@ -8,18 +8,26 @@ import collections
 import types
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jax_rpb.sharding import with_automatic_axes
 from jax_rpb.solution import PyTree
 
 CACHE_SIZE = 256
 _NUMBER_TYPES_TO_TRACE = ((float, int), (float,), ())  # tried in this order
 
-# Takes (tree, inputs, *options). Returns the result, and the values that the loss read.
-Body = Callable[..., tuple[Any, list[Any]]]
+
+class Job(NamedTuple):
+    """What to compile."""
+
+    # Takes (tree, inputs, options). Returns the result, and the values that the loss read.
+    body: Callable[[PyTree, Any, Any], tuple[Any, list[Any]]]
+    out_specs: Callable[[Any], PyTree]  # the result's sharding, given the inputs
+    options: Hashable
+
 
 _cache: collections.OrderedDict[Hashable, "_Compiled | None"] = collections.OrderedDict()
 
@@ -39,22 +47,25 @@ def _is_traced(leaf: object, number_types: tuple[type, ...]) -> bool:
 
 
 class _Compiled:
-    def __init__(self, body: Body, structure: Any, static: list[Any], options: Any) -> None:
+    def __init__(self, job: Job, structure: Any, static: list[Any]) -> None:
         self.static = static
         self.reusable = True
         this = weakref.ref(self)  # no cycle, so that a dropped entry frees its tracers at once
 
-        def minimize(traced: list[Any], inputs: PyTree) -> Any:
+        def run(traced: list[Any], inputs: PyTree) -> Any:
             remaining = iter(traced)
             leaves = [
                 next(remaining) if leaf is _Traced else leaf() if type(leaf) is _Weak else leaf
                 for leaf in static
             ]
-            result, read = body(jax.tree.unflatten(structure, leaves), inputs, *options)
+            result, read = job.body(jax.tree.unflatten(structure, leaves), inputs, job.options)
             own = {id(leaf) for leaf in traced}
             if any(isinstance(v, jax.core.Tracer) and id(v) not in own for v in read):
                 this().reusable = False  # type: ignore[union-attr]
             return result
+
+        def minimize(traced: list[Any], inputs: PyTree) -> Any:
+            return with_automatic_axes(run, job.out_specs(inputs), traced, inputs)
 
         self.call = jax.jit(minimize)
 
@@ -71,8 +82,8 @@ def _remember(key: Hashable, entry: _Compiled | None) -> None:
         _cache.popitem(last=False)
 
 
-def call(body: Body, tree: PyTree, inputs: PyTree, *options: Hashable) -> Any:
-    """`body(tree, inputs, *options)` under `jit`. `tree` may hold anything; `inputs` only arrays."""
+def call(job: Job, tree: PyTree, inputs: PyTree) -> Any:
+    """The job's body under `jit`. `tree` may hold anything; `inputs` only arrays."""
     leaves, structure = jax.tree.flatten(tree)
     for attempt, number_types in enumerate(_NUMBER_TYPES_TO_TRACE):
         traced = [leaf for leaf in leaves if _is_traced(leaf, number_types)]
@@ -84,7 +95,7 @@ def call(body: Body, tree: PyTree, inputs: PyTree, *options: Hashable) -> Any:
             else leaf
             for leaf in leaves
         ]
-        key: Hashable = (body, structure, tuple(static), tuple(map(type, static)), options)
+        key: Hashable = (job, structure, tuple(static), tuple(map(type, static)))
         try:
             entry = _cache.get(key, _Traced)
         except TypeError:  # an unhashable leaf may have changed, so it is traced every time
@@ -96,7 +107,7 @@ def call(body: Body, tree: PyTree, inputs: PyTree, *options: Hashable) -> Any:
             _cache.move_to_end(key)
             return entry.call(traced, inputs)
 
-        compiled = _Compiled(body, structure, static, options)
+        compiled = _Compiled(job, structure, static)
         try:
             result = compiled.call(traced, inputs)
         except Exception:

@@ -185,6 +185,16 @@ def advance(state: State, value: Array, subgradient: Array) -> State:
     )
 
 
+def moved_to(state: State, point: PyTree) -> State:
+    """The state of a caller who evaluated `point` in place of `state.trial`."""
+    now, flat = state._iterate, state._settings.layout.flatten(point)
+    now = now._replace(
+        trial=jnp.where(state._probes == 0, flat, now.trial),
+        centre=jnp.where(state.nfev == 0, flat, now.centre),
+    )
+    return numerics.select(state.done, state, dataclasses.replace(state, _iterate=now, _asked=flat))
+
+
 @numerics.full_precision
 def flat_solution(state: State) -> Solution:
     now = state._iterate

@@ -25,7 +25,7 @@ from jax_rpb.state import State, settle
 
 MOST_VARIABLES = 2000  # the work is O(n^3), in matrices of n by n
 
-Run = Callable[[Parameters, loop.Inputs], tuple[Solution, State]]
+Run = Callable[[Parameters, loop.Inputs], loop.Carry]
 Solve = Callable[[Parameters, loop.Inputs], tuple[Solution, Array]]
 
 _NO_DERIVATIVE = "If you need none, wrap what the loss reads in jax.lax.stop_gradient."
@@ -75,13 +75,13 @@ def _sharp_solution(
 
     def solve_on() -> tuple[Array, Array, Array, Array]:
         inputs = loop.Inputs(oracle.layout.unflatten(state._iterate.centre), settings, None)
-        return read(loop.run(oracle, parameters, inputs, 0, False)[1])
+        return read(loop.run(oracle, parameters, inputs).state)
 
     if not isinstance(state._settings.method, Adaptive):
         return solve_on()
     if default_tol:
         return read(state)
-    return jax.lax.cond(state._settings.tol > settings.tol, solve_on, lambda: read(state))  # type: ignore[no-any-return]
+    return jax.lax.cond(state._settings.tol > settings.tol, solve_on, lambda: read(state))
 
 
 def _zero_like(leaf: Array) -> Any:
@@ -94,7 +94,7 @@ def differentiable(run: Run, oracle: Oracle, default_tol: bool) -> Solve:
 
     @jax.custom_jvp
     def solve(parameters: Parameters, inputs: loop.Inputs) -> tuple[Solution, Array]:
-        return run(parameters, inputs)[0], jnp.ones((), bool)
+        return run(parameters, inputs).solution, jnp.ones((), bool)
 
     def solve_jvp(primals: Any, all_changes: Any) -> Any:
         (parameters, inputs), (changes, _) = primals, all_changes
@@ -110,8 +110,9 @@ def differentiable(run: Run, oracle: Oracle, default_tol: bool) -> Solve:
 
         given = _first_order_only(parameters)
         moved, changes = [given[i] for i in moving], [changes[i] for i in moving]
-        solution, state = run(given, inputs)
-        x, status, threshold, envelope = _sharp_solution(oracle, given, state, default_tol)
+        last = run(given, inputs)
+        solution = last.solution
+        x, status, threshold, envelope = _sharp_solution(oracle, given, last.state, default_tol)
 
         def loss(x: Array, moved: list[Array]) -> Array:
             return oracle.loss(x, with_moving(moved))[0].astype(x.dtype)

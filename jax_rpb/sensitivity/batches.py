@@ -21,7 +21,7 @@ def map_rows(function: Callable[[Array], Array], rows: Array, needed: Array | in
     def one(start_and_rows: tuple[Array, Array]) -> Array:
         start, some = start_and_rows
         skip = jnp.zeros(shape.shape, shape.dtype)
-        return jax.lax.cond(start < needed, lambda: jax.vmap(function)(some), lambda: skip)  # type: ignore[no-any-return]
+        return jax.lax.cond(start < needed, lambda: jax.vmap(function)(some), lambda: skip)
 
     results = jax.lax.map(one, (BATCH * jnp.arange(batches), padded.reshape(batches, BATCH, -1)))
-    return results.reshape(-1, *shape.shape[1:])[: len(rows)]  # type: ignore[no-any-return]
+    return results.reshape(-1, *shape.shape[1:])[: len(rows)]

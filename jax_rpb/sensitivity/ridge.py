@@ -90,7 +90,6 @@ def find_ridge(landscape: Landscape, x: Array, threshold: Array) -> Ridge:
         repeats = (rounds > 0) & (pieces.rank == last.pieces.rank) & (pieces.rank >= 0)
         holds = repeats & balanced & (left <= SETTLED * threshold)
         goes_on = balanced & (next_rise <= ASTRAY * radii[attempt]) & (rounds + 1 < ROUNDS)
-        if DEBUG: jax.debug.print("att {} round {} rank {} bal {} dec {:.1e} rise {:.1e} lev {:.1e} next {:.1e} flat {}", attempt, rounds, pieces.rank, balanced, slide @ pieces.gradient / threshold, rise / threshold, jnp.max(jnp.abs(pieces.levels)) / threshold, next_rise / threshold, jnp.sum(flat**2))
         return (
             Ridge(point, pieces, compliance, flat, holds),
             jnp.where(goes_on, next_point, x),
@@ -104,6 +103,3 @@ def find_ridge(landscape: Landscape, x: Array, threshold: Array) -> Ridge:
     return jax.lax.while_loop(
         lambda carry: ~carry[0].holds & (carry[3] < len(RADIUS_POWERS)), one_round, start
     )[0]
-
-
-DEBUG = False

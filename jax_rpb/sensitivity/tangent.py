@@ -25,7 +25,7 @@ def _shortening(flat: Array, units: Array) -> Array:
         basis = jnp.linalg.qr((units / jnp.max(units))[:, None] * flat[:, order])[0]
         return identity - (basis * used[order][None]) @ basis.T
 
-    return jax.lax.cond(jnp.any(flat != 0), projector, lambda: identity)  # type: ignore[no-any-return]
+    return jax.lax.cond(jnp.any(flat != 0), projector, lambda: identity)
 
 
 def tangents(

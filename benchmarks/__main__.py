@@ -1,0 +1,46 @@
+"""Print the tables of docs/benchmarks.md. All times are compared within one run."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from benchmarks import compare, reliability, scale
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        compare.standard,
+        compare.held_out,
+        compare.large,
+        compare.first_call,
+        scale.quantile,
+        scale.batch,
+        scale.million,
+        scale.gradient,
+        reliability.starts,
+        reliability.stress,
+        reliability.noise,
+        reliability.derivatives,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := [name for name in chosen if name not in PARTS]:
+        parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
+    jax.config.update("jax_enable_x64", True)
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, "
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores ({platform.machine()})"
+    )
+    for name in chosen:
+        PARTS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,113 @@
+"""Evaluations and time to within 1e-4, beside other solvers."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import optimistix
+from matplotlib.figure import Figure
+
+import jax_rpb as rpb
+from benchmarks import peers, suite
+from benchmarks.measure import fastest, geometric_mean, seconds, table
+
+GAP = 1e-4
+RESULTS = Path(__file__).parent / "results"
+
+Counts = dict[str, np.ndarray]  # by solver, one entry for each case
+
+
+def _side_by_side(cases: list[suite.Case], solvers: list[str]) -> tuple[Counts, Counts]:
+    """Evaluations, and warm seconds."""
+    counts, times = [], []
+    for case in cases:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the peers' line searches complain at kinks
+            runs = [peers.SIDE_BY_SIDE[name](case, case.target(GAP)) for name in solvers]
+            counts.append(np.array([run() for run in runs], float))
+            solved = np.isfinite(counts[-1])
+            times.append(np.full(len(runs), np.inf))
+            times[-1][solved] = fastest([r for r, ok in zip(runs, solved, strict=True) if ok], 15)
+    return tuple(dict(zip(solvers, np.transpose(rows), strict=True)) for rows in (counts, times))
+
+
+def _summary(title: str, counts: Counts, times: Counts) -> None:
+    ours, rows = counts["jax_rpb"], []
+    with np.errstate(invalid="ignore"):
+        for name, theirs in counts.items():
+            speed = geometric_mean(times[name] / times["jax_rpb"]) if name in times else np.nan
+            ratios = (ours / theirs)[np.isfinite(theirs)]
+            solved, fewer = np.isfinite(theirs).sum(), (theirs < ours).sum()
+            rows.append([name, solved, geometric_mean(ratios), float(ratios.max()), fewer, speed])
+    header = ["solver", "solved", "our evaluations / its", "worst", "it needs fewer on", "its time / ours"]
+    table(title, header, rows)
+
+
+def _profile(counts: Counts) -> None:
+    """Dolan and More's performance profile."""
+    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+    axes, best = figure.subplots(), np.min(list(counts.values()), axis=0)
+    factors = np.geomspace(1, 200, 400)
+    for name, theirs in counts.items():
+        share = np.mean(theirs[None] <= factors[:, None] * best[None], axis=1)
+        width, style = 3 if name == "jax_rpb" else 1.3, "--" if "recorded" in name else "-"
+        axes.step(factors, share, style, where="post", label=name, linewidth=width)
+    axes.set(xscale="log", xlim=(1, 200), ylim=(0, 1.02), ylabel="share of the 38 problems")
+    axes.set_xlabel("evaluations to within 1e-4, as a multiple of the best solver's")
+    figure.legend(loc="outside right center", frameon=False)
+    RESULTS.mkdir(exist_ok=True)
+    figure.savefig(RESULTS / "profile.png", dpi=110)
+    print(f"\nThe performance profile is in {RESULTS / 'profile.png'}")
+
+
+def standard() -> None:
+    cases, recorded = suite.the_38(), suite.recorded()
+    counts, times = _side_by_side(cases, list(peers.SIDE_BY_SIDE))
+    for key in ("mpbngc", "lmbm"):
+        counts[f"{key.upper()} (recorded)"] = np.array([recorded[key][c.name] for c in cases])
+    rows = zip([c.name for c in cases], *(column.tolist() for column in counts.values()), strict=True)
+    table("Evaluations to within 1e-4", ["problem", *counts], rows)
+    _summary("The 38, in geometric mean over the problems that both solve", counts, times)
+    ends = [rpb.minimize(case.fun, case.x0) for case in cases]
+    table(
+        "The 38, run to their own end",
+        ["successes", "largest gap", "evaluations / those to 1e-4"],
+        [
+            [
+                sum(bool(end.success) for end in ends),
+                max(case.gap(end.fun) for case, end in zip(cases, ends, strict=True)),
+                geometric_mean(np.array([int(end.nfev) for end in ends]) / counts["jax_rpb"]),
+            ]
+        ],
+    )
+    _profile(counts)
+
+
+def held_out() -> None:
+    _summary("Held-out problems", *_side_by_side(suite.held_out(), ["jax_rpb", "Wolfe BFGS"]))
+
+
+def large() -> None:
+    recorded, rows = suite.recorded(), []
+    solvers = ["mpbngc", "lmbm", "scipy_lbfgsb", "adam_best_of_4"]
+    for case in suite.the_ten():
+        budget = 30_000 if case.name == "maxq_1000" else 10_000
+        count = float(peers.ours(case, case.target(GAP), budget)())
+        rows.append([case.name, count, *(recorded[solver][case.name] for solver in solvers)])
+    table("Evaluations to within 1e-4 at n = 1000", ["problem", "jax_rpb", *solvers], rows)
+
+
+def first_call() -> None:
+    rows = []
+    for case in (suite.case("cb2"), suite.case("maxquad"), suite.case("chained_lq", 50)):
+        solver = optimistix.BFGS(rtol=1e-8, atol=1e-8)
+        # A new function object each time, so that nothing is found compiled.
+        calls = [
+            lambda c=case: rpb.minimize(lambda x: c.fun(x), c.x0, max_evals=1),
+            lambda c=case, s=solver: optimistix.minimise(
+                lambda x, _: c.fun(x), s, c.x0, max_steps=1, throw=False
+            ),
+        ]
+        ours, theirs = np.median([[seconds(call) for call in calls] for _ in range(3)], axis=0)
+        rows.append([case.name, float(ours), float(theirs), float(ours / theirs)])
+    table("First call: trace and compile, seconds", ["problem", "jax_rpb", "Optimistix BFGS", "ratio"], rows)

@@ -1,0 +1,110 @@
+"""Many rows, many problems, many variables, and the cost of a gradient."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from sklearn.linear_model import QuantileRegressor
+
+import jax_rpb as rpb
+from benchmarks import parametric
+from benchmarks.measure import fastest, seconds, table
+
+
+def _pinball(x: Array, rows: Array, targets: Array) -> Array:
+    residuals = targets - rows @ x[1:] - x[0]
+    return jnp.mean(jnp.maximum(0.9 * residuals, -0.1 * residuals))
+
+
+def quantile() -> None:
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(20_000, 20))
+    targets = rows @ rng.normal(size=20) + rng.standard_t(3, size=len(rows))
+    model = QuantileRegressor(quantile=0.9, alpha=0)
+    theirs = seconds(lambda: model.fit(rows, targets).coef_)
+    data = (jnp.asarray(rows), jnp.asarray(targets))
+    best = float(_pinball(np.append(model.intercept_, model.coef_), *data))
+
+    def solve() -> rpb.Solution:
+        return rpb.minimize(_pinball, np.zeros(21), data)
+
+    first, (ours,) = seconds(solve), fastest([solve], 5)
+    table(
+        "Quantile regression, 20,000 by 20, to the solver's own end",
+        ["gap", "first call, s", "warm, s", "QuantileRegressor, s", "its time / ours"],
+        [[(float(solve().fun) - best) / (1 + best), first, ours, theirs, theirs / ours]],
+    )
+
+
+def batch() -> None:
+    rng = np.random.default_rng(0)
+    rows = []
+    for n in (2, 5, 20):
+        data = tuple(jnp.asarray(rng.normal(size=s)) for s in ((256, 6 * n, n), (256, 6 * n)))
+        members = list(zip(*data, strict=True))
+        one = jax.jit(lambda a, b, n=n: rpb.minimize(_pinball, jnp.zeros(n + 1), (a, b)))
+        mapped = jax.jit(lambda a, b, one=one: jax.lax.map(lambda ab: one(*ab), (a, b)))
+        vmapped = jax.jit(jax.vmap(one))
+        calls = [
+            lambda one=one, members=members: [one(*member) for member in members],
+            lambda call=vmapped, data=data: call(*data),
+            lambda call=mapped, data=data: call(*data),
+        ]
+        loop, *others = fastest(calls, 2)
+        rows.append([n + 1, loop, *(other / loop for other in others)])
+    table("256 quantile regressions", ["n", "Python loop, s", "vmap / loop", "lax.map / loop"], rows)
+
+
+def _step_cost(n: int, steps: int) -> list[float]:
+    """Seconds a step, the same in matrix-vector products, and peak memory in bundles."""
+    goal, x0 = jnp.asarray(np.random.default_rng(0).normal(size=n)), jnp.zeros(n)
+
+    def loss(x: Array, goal: Array) -> Array:
+        return jnp.sum(jnp.abs(x - goal))
+
+    def solve(x0: Array, goal: Array, max_evals: int) -> rpb.Solution:
+        return rpb.minimize(loss, x0, goal, method=rpb.Adaptive(16), max_evals=max_evals)
+
+    compiled = jax.jit(solve).lower(x0, goal, 1).compile()
+    assert compiled(x0, goal, steps + 1).nfev == steps + 1
+    oracle, product, array = jax.jit(jax.value_and_grad(loss)), jax.jit(jnp.dot), jnp.ones((32, n))
+    calls = [
+        lambda: compiled(x0, goal, steps + 1),
+        lambda: compiled(x0, goal, 1),
+        lambda: oracle(x0, goal),
+        lambda: product(array, goal),
+    ]
+    long, short, asking, matvec = fastest(calls, 3)
+    step, memory = (long - short) / steps - asking, compiled.memory_analysis()
+    peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    return [step, step / matvec, peak / array.nbytes]
+
+
+def million() -> None:
+    small, big = _step_cost(100_000, 64), _step_cost(1_000_000, 64)
+    table(
+        "A step without the oracle, 16 slots",
+        ["n", "seconds", "products of a 32 by n array", "peak memory / bundle", "time / first row's"],
+        [["1e5", *small, 1.0], ["1e6", *big, big[0] / small[0]]],
+    )
+
+
+def gradient() -> None:
+    rows = []
+    for name, n in [(k, n) for k in ("lasso", "l1_regression", "smooth") for n in (10, 200)] + [
+        ("lasso", 1000)
+    ]:
+        data = parametric.Data(*map(jnp.asarray, parametric.draw(0, n, rows_per_column=2)))
+        loss, t = parametric.loss(name), jnp.zeros(parametric.PARAMETERS)
+
+        def outer(t: Array, data: parametric.Data, loss=loss, n=n) -> Array:
+            return jnp.sum(rpb.minimize(loss, jnp.zeros(n), (t, data)).x ** 2)
+
+        value, slope = jax.jit(outer), jax.jit(jax.grad(outer))
+        calls = [lambda call=call, t=t, data=data: call(t, data) for call in (value, slope)]
+        solve, both = fastest(calls, 1 if n > 200 else 5)
+        step = 1e-4 * jnp.eye(parametric.PARAMETERS)[1]
+        differences = (value(t + step, data) - value(t - step, data)) / 2e-4
+        rows.append([name, n, solve, both / solve, float(slope(t, data)[1]), float(differences)])
+    header = ["problem", "n", "solve, s", "gradient / solve", "derivative", "finite differences"]
+    table("One gradient, its own solve included", header, rows)

@@ -1,0 +1,34 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jax_rpb as rpb
+
+ROOT = Path(__file__).parent.parent
+
+
+def l1(x, a):
+    return jnp.sum(jnp.abs(x - a))
+
+
+def states(oracle, x0, **options):
+    """Every state of an ask-and-tell solve, after the first answer."""
+    state = rpb.init(x0, **options)
+    while not state.done:
+        state = rpb.step(state, *oracle(state.trial))
+        yield state
+
+
+def assert_same_leaves(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def python(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=600, **options)

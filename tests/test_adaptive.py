@@ -1,0 +1,98 @@
+"""The default method on the standard problems and on real data."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from sklearn.datasets import load_diabetes
+
+import jax_rpb as rpb
+from benchmarks import reliability, suite
+from tests.helpers import l1, states
+
+
+def test_the_38(dtype):
+    cases = suite.the_38()
+    ends = [suite.solve_among(cases, case) for case in cases]
+    gaps = {case.name: case.gap(end.fun) for case, end in zip(cases, ends, strict=True)}
+    assert all(end.x.dtype == dtype and end.status != rpb.Status.MAX_EVALS for end in ends)
+    if dtype == np.float64:
+        assert not {name: gap for name, gap in gaps.items() if abs(gap) > 1e-6}
+        assert sum(end.success for end in ends) >= 36
+    else:
+        assert not {name: gap for name, gap in gaps.items() if abs(gap) > 1e-3}
+        assert sum(gap <= 1e-4 for gap in gaps.values()) >= 34
+
+
+def test_no_false_success_from_random_starts():
+    cases = suite.the_38()
+    runs = [run for case in cases for run in reliability.from_random_starts(cases, case, 10)]
+    assert not [run for run in runs if run.false_success]
+    assert sum(run.status == rpb.Status.CONVERGED for run in runs) >= 0.95 * len(runs)
+
+
+def test_the_judge_of_stationarity_rejects_where_classic_stops():
+    problem = rpb.problems.get("crescent")
+    oracle = suite.numpy_oracle(problem.fun, problem.x0)
+    *_, last = states(oracle, problem.x0, method=rpb.Classic())
+    assert last.solution.success
+    assert not reliability.is_stationary(oracle, np.asarray(last.solution.x))
+    assert reliability.is_stationary(oracle, np.zeros(2))
+
+
+def pinball(x, rows, targets, quantile):
+    residuals = targets - rows @ x
+    return jnp.sum(jnp.maximum(quantile * residuals, (quantile - 1) * residuals))
+
+
+def pinball_optimum(rows, targets, quantile):
+    """By the dual LP."""
+    bounds, zeros = (quantile - 1, quantile), np.zeros(rows.shape[1])
+    return -scipy.optimize.linprog(-targets, A_eq=rows.T, b_eq=zeros, bounds=bounds).fun
+
+
+@pytest.mark.parametrize("data", ["diabetes", "columns from 1e-3 to 1e3"])
+@pytest.mark.parametrize("quantile", [0.5, 0.9])
+def test_unscaled_regression_matches_an_lp(data, quantile, dtype):
+    rows, targets = load_diabetes(return_X_y=True, scaled=False)
+    rows = np.column_stack([rows, np.ones(len(rows))])
+    if data != "diabetes":
+        rng = np.random.default_rng(0)
+        rows = rng.normal(size=rows.shape)
+        targets = rows @ rng.normal(size=11) + rng.laplace(size=len(rows))
+        rows = rows * np.logspace(-3, 3, 11)
+    solution = rpb.minimize(pinball, np.zeros(11), (rows, targets, quantile))
+    assert solution.success
+    accuracy = 1e-6 if dtype == np.float64 else 1e-5
+    assert float(solution.fun) == pytest.approx(pinball_optimum(rows, targets, quantile), rel=accuracy)
+
+
+def test_the_osqp_route(dtype):
+    problem = rpb.problems.get("maxquad")
+    solution = rpb.minimize(problem.fun, problem.x0, method=rpb.Adaptive(qp="box_osqp"))
+    assert solution.success
+    assert abs(solution.fun - problem.f_best) < (1e-6 if dtype == np.float64 else 1e-4)
+
+
+@pytest.mark.parametrize("name", ["chained_lq", "chained_crescent_1", "brown_2"])
+def test_a_thousand_variables(name):
+    cases = [suite.case(other, 1000) for other in ("chained_lq", "chained_crescent_1", "brown_2")]
+    case = next(case for case in cases if case.name.startswith(name))
+    assert case.gap(suite.solve_among(cases, case, max_evals=3000).fun) < 1e-4
+
+
+def test_inner_products_do_not_drift():
+    """With a diagonal metric they are kept up to date through merges and moves of the centre."""
+    goal = np.random.default_rng(0).normal(size=100)
+
+    def oracle(x):
+        return np.abs(x - goal).sum(), np.sign(x - goal)
+
+    for state in states(oracle, np.zeros(100), method=rpb.Adaptive(6), max_evals=400):
+        bundle, scale = state._iterate.bundle, np.asarray(state._iterate.metric.scale)
+        live = np.asarray(bundle.live)
+        g, d = np.asarray(bundle.subgradients)[live] * scale, np.asarray(bundle.offsets)[live] / scale
+        for kept, exact in zip(bundle.products, (g @ g.T, g @ d.T, d @ d.T), strict=True):
+            kept = np.asarray(kept)[np.ix_(live, live)]
+            np.testing.assert_allclose(kept, exact, atol=1e-8 * np.abs(exact).max())
+    assert state.solution.fun < 0.1 * l1(0, goal)

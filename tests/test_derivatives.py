@@ -1,0 +1,141 @@
+"""The derivative of a solve, against closed forms and an independent solver."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso
+
+import jax_rpb as rpb
+from benchmarks import parametric
+from benchmarks.reliability import jacobian_errors
+from tests.helpers import l1
+
+
+@pytest.mark.parametrize("name", parametric.NAMES)
+@pytest.mark.parametrize(("precision", "accuracy"), [(np.float64, 1e-3), (np.float32, 5e-2)])
+def test_jacobians(name, precision, accuracy):
+    errors = np.array(jacobian_errors(name, range(20), precision))
+    assert (errors <= accuracy).sum() >= 19, errors
+
+
+def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
+    """Soft thresholding, in closed form."""
+
+    def solve(goal, weight, x0):
+        def loss(x, given):
+            fit = jnp.sum((x["v"] - given["goal"]) ** 2) / 2
+            return fit + weight * l1(x["v"], 0) + l1(x["s"], 2 * weight), (x["v"] @ x["v"], 7)
+
+        solution = rpb.minimize(loss, x0, ({"goal": goal, "n": jnp.arange(2)},), has_aux=True)
+        return solution.x, solution.fun, solution.aux[0]
+
+    def closed_form(goal, weight, x0):
+        v = jnp.sign(goal) * jnp.maximum(jnp.abs(goal) - weight, 0)
+        return {"s": 2 * weight, "v": v}, jnp.sum((v - goal) ** 2) / 2 + weight * l1(v, 0), v @ v
+
+    goal, weights, x0 = jnp.array([2.0, 0.2, -1.0]), jnp.array([0.1, 0.5, 1.5]), {"s": 0.0, "v": jnp.zeros(3)}
+    found, expected = (
+        jax.jit(jax.vmap(jax.jacfwd(f, (0, 1, 2)), (None, 0, None)))(goal, weights, x0)
+        for f in (solve, closed_form)
+    )
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(a, b, atol=1e-4)
+
+
+def test_a_solution_that_is_not_unique_gets_the_least_norm_tangent(dtype):
+    def solve(t):
+        return rpb.minimize(lambda x: jnp.abs(x[0] + 2 * x[1] - t) + (x[2] - 3 * t) ** 2, [0, 0, 0, 0]).x
+
+    assert_allclose(jax.jvp(solve, (1.0,), (1.0,))[1], [0.2, 0.4, 3, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"tol": 0.05}, {"method": rpb.Classic(), "tol": 0.05}], ids=str)
+def test_a_loose_solve_still_gets_the_right_derivative(options):
+    data = parametric.draw(0, 8)
+
+    def solve(t):
+        return rpb.minimize(parametric.loss("l1_regression"), jnp.zeros(8), (t, data), **options).x
+
+    expected = parametric.reference_jacobian("l1_regression", data)
+    assert_allclose(jax.jacfwd(solve)(jnp.zeros(3)), expected, atol=1e-4)
+
+
+def test_many_kinks_at_once():
+    assert jacobian_errors("lasso", range(2), np.float64, n=70) == pytest.approx([0, 0], abs=1e-3)
+
+
+def test_an_unconverged_solve_raises_or_is_marked():
+    def solve(goal, max_evals):
+        return rpb.minimize(l1, jnp.zeros(2), goal, max_evals=max_evals).x[0]
+
+    with pytest.raises(RuntimeError, match="ended with MAX_EVALS"):
+        jax.grad(solve)(5.0, 2)
+    compiled = jax.jit(jax.grad(solve))
+    assert np.isnan(compiled(5.0, 2))
+    assert compiled(5.0, 200) == pytest.approx(1)
+
+
+def _derivative(fun=l1, x0=(0.0,), order=1, **options):
+    def solve(goal):
+        return rpb.minimize(fun, x0, goal, **options).fun
+
+    return lambda: jax.eval_shape(jax.grad(solve) if order == 1 else jax.hessian(solve), 1.0)
+
+
+REFUSED = {
+    "noisy oracle": _derivative(noise=rpb.Noise(0.1)),
+    "hides the kinks": _derivative(rpb.perturb(l1, rpb.Noise(0.1), jax.random.key(0))),
+    "value_and_grad=True": _derivative(jax.value_and_grad(l1), value_and_grad=True),
+    "2001 entries, and the limit is 2000": _derivative(x0=np.zeros(2001)),
+    "half-precision": _derivative(x0=jnp.zeros(1, jnp.bfloat16)),
+    "Second derivatives": _derivative(order=2),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_refuses_clearly(message):
+    with pytest.raises(NotImplementedError, match=message):
+        REFUSED[message]()
+
+
+def test_an_undifferentiated_solve_pays_nothing_and_memory_ignores_the_budget():
+    def lowered(transform, max_evals):
+        def solve(goal):
+            return rpb.minimize(l1, jnp.zeros(2), goal, max_evals=max_evals).x[0]
+
+        return jax.jit(transform(solve)).lower(1.0).as_text()
+
+    assert "syevd" in lowered(jax.grad, 12345)
+    assert "syevd" not in lowered(lambda f: f, 12345)
+    assert "12345x" not in lowered(jax.grad, 12345)
+
+
+def test_optax_tunes_a_lasso_to_what_a_grid_finds():
+    rng = np.random.default_rng(3)
+    rows = rng.normal(size=(240, 15))
+    targets = rows @ (rng.normal(size=15) * (np.arange(15) < 4)) + rng.normal(size=240)
+    train, held = slice(0, 40), slice(40, None)
+
+    def validation(x):
+        return jnp.mean((rows[held] @ x - targets[held]) ** 2)
+
+    def outer(log_penalty):
+        def loss(x):
+            fit = jnp.mean((rows[train] @ x - targets[train]) ** 2) / 2
+            return fit + jnp.exp(log_penalty) * l1(x, 0)
+
+        return validation(rpb.minimize(loss, jnp.zeros(15)).x)
+
+    optimiser, log_penalty = optax.adam(optax.cosine_decay_schedule(0.2, 120)), jnp.log(0.02)
+    state, slope = optimiser.init(log_penalty), jax.jit(jax.grad(outer))
+    for _ in range(120):
+        update, state = optimiser.update(slope(log_penalty), state)
+        log_penalty += update
+
+    grid = np.geomspace(0.01, 1, 400)
+    fits = [Lasso(a, fit_intercept=False, tol=1e-10).fit(rows[train], targets[train]) for a in grid]
+    best = grid[np.argmin([validation(fit.coef_) for fit in fits])]
+    assert float(jnp.exp(log_penalty)) == pytest.approx(best, rel=0.03)
