@@ -39,7 +39,14 @@ def _summary(title: str, counts: Counts, times: Counts) -> None:
             ratios = (ours / theirs)[np.isfinite(theirs)]
             solved, fewer = np.isfinite(theirs).sum(), (theirs < ours).sum()
             rows.append([name, solved, geometric_mean(ratios), float(ratios.max()), fewer, speed])
-    header = ["solver", "solved", "our evaluations / its", "worst", "it needs fewer on", "its time / ours"]
+    header = [
+        "solver",
+        "solved",
+        "our evaluations / its",
+        "worst",
+        "it needs fewer on",
+        "its time / ours",
+    ]
     table(title, header, rows)
 
 
@@ -65,7 +72,9 @@ def standard() -> None:
     counts, times = _side_by_side(cases, list(peers.SIDE_BY_SIDE))
     for key in ("mpbngc", "lmbm"):
         counts[f"{key.upper()} (recorded)"] = np.array([recorded[key][c.name] for c in cases])
-    rows = zip([c.name for c in cases], *(column.tolist() for column in counts.values()), strict=True)
+    rows = zip(
+        [c.name for c in cases], *(column.tolist() for column in counts.values()), strict=True
+    )
     table("Evaluations to within 1e-4", ["problem", *counts], rows)
     _summary("The 38, in geometric mean over the problems that both solve", counts, times)
     ends = [rpb.minimize(case.fun, case.x0) for case in cases]
@@ -110,4 +119,8 @@ def first_call() -> None:
         ]
         ours, theirs = np.median([[seconds(call) for call in calls] for _ in range(3)], axis=0)
         rows.append([case.name, float(ours), float(theirs), float(ours / theirs)])
-    table("First call: trace and compile, seconds", ["problem", "jax_rpb", "Optimistix BFGS", "ratio"], rows)
+    table(
+        "First call: trace and compile, seconds",
+        ["problem", "jax_rpb", "Optimistix BFGS", "ratio"],
+        rows,
+    )

@@ -101,7 +101,9 @@ def draw(seed: int, n: int, dtype: Any = np.float64, family: str | None = None) 
     distance = rng.choice([0, 0, 1, 1e4])
     x0 = distance * rng.normal(size=n) / units + rng.choice([0, 1]) * shift
     gain = 10.0 ** rng.choice([0, 0, -9, -4, 4, 9])
-    data = Data(*(np.asarray(p, dtype) for p in (rows, targets, bends, weights, units, shift, gain)))
+    data = Data(
+        *(np.asarray(p, dtype) for p in (rows, targets, bends, weights, units, shift, gain))
+    )
 
     exact = Data(*(np.asarray(part, np.float64) for part in data))
     z = cp.Variable(n)

@@ -121,7 +121,7 @@ def reference_solution(name: str, t: np.ndarray, data: Data) -> np.ndarray:
 
 
 def _polished(name: str, x: np.ndarray, t: np.ndarray, data: Data) -> np.ndarray:
-    """A conic solver leaves x good to only 1e-6 on a curved cone; its optimality conditions do not."""
+    """On a curved cone the conic solver's x is too rough to difference: solve for it exactly."""
     rows, targets = data.at(t)
 
     def fit_gradient(x: np.ndarray) -> np.ndarray:

@@ -99,11 +99,15 @@ def _wolfe_bfgs(oracle: Any, x: np.ndarray) -> None:
 
 def _scipy(method: str, **options: Any) -> Callable[[Case, float], Run]:
     return _on_host(
-        lambda oracle, x: scipy.optimize.minimize(oracle, x, jac=True, method=method, options=options)
+        lambda oracle, x: scipy.optimize.minimize(
+            oracle, x, jac=True, method=method, options=options
+        )
     )
 
 
-def _compiled(start: Callable[..., Any], step: Callable[..., Any], target: float) -> Callable[..., float]:
+def _compiled(
+    start: Callable[..., Any], step: Callable[..., Any], target: float
+) -> Callable[..., float]:
     """`step(carry)` gives the next carry, the value reached and the evaluations spent."""
 
     @jax.jit
@@ -113,7 +117,9 @@ def _compiled(start: Callable[..., Any], step: Callable[..., Any], target: float
             return carry, value, now[2] + jnp.maximum(spent, 1)
 
         first = (start(*arguments), jnp.inf, 0)
-        _, value, count = jax.lax.while_loop(lambda c: (c[1] > target) & (c[2] < BUDGET), body, first)
+        _, value, count = jax.lax.while_loop(
+            lambda c: (c[1] > target) & (c[2] < BUDGET), body, first
+        )
         return jnp.where(value <= target, count, jnp.inf)
 
     return lambda *arguments: float(loop(*arguments))
@@ -160,7 +166,9 @@ def optimistix_bfgs(case: Case, target: float) -> Run:
         x, state, _ = solver.step(fun, carry[0], None, {}, carry[1], frozenset())
         return (x, state), state.f_info.f, 1
 
-    run = _compiled(lambda x: (x, solver.init(fun, x, None, {}, shape, None, frozenset())), step, target)
+    run = _compiled(
+        lambda x: (x, solver.init(fun, x, None, {}, shape, None, frozenset())), step, target
+    )
     return lambda: run(case.x0)
 
 

@@ -85,7 +85,9 @@ NOISE_FORMS = {
 
 
 @jax.jit
-def _noisy_ferrier(x0: jax.Array, which: int, form: int, seed: int) -> tuple[rpb.Solution, jax.Array]:
+def _noisy_ferrier(
+    x0: jax.Array, which: int, form: int, seed: int
+) -> tuple[rpb.Solution, jax.Array]:
     def loss(x: jax.Array) -> jax.Array:
         return jax.lax.switch(which, [rpb.problems.get(name).fun for name in suite.FERRIER], x)
 
@@ -139,7 +141,11 @@ def _report(title: str, groups: dict[str, list[Run]], within: dict[str, float]) 
                 sum(run.false_success for run in runs),
             ]
         )
-    table(title, ["runs", "ended", "gap", "largest gap", "median evaluations", "false successes"], rows)
+    table(
+        title,
+        ["runs", "ended", "gap", "largest gap", "median evaluations", "false successes"],
+        rows,
+    )
     for run in (run for runs in groups.values() for run in runs if run.false_success):
         print("False success:", run)
 

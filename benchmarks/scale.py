@@ -52,7 +52,9 @@ def batch() -> None:
         ]
         loop, *others = fastest(calls, 2)
         rows.append([n + 1, loop, *(other / loop for other in others)])
-    table("256 quantile regressions", ["n", "Python loop, s", "vmap / loop", "lax.map / loop"], rows)
+    table(
+        "256 quantile regressions", ["n", "Python loop, s", "vmap / loop", "lax.map / loop"], rows
+    )
 
 
 def _step_cost(n: int, steps: int) -> list[float]:
@@ -84,7 +86,13 @@ def million() -> None:
     small, big = _step_cost(100_000, 64), _step_cost(1_000_000, 64)
     table(
         "A step without the oracle, 16 slots",
-        ["n", "seconds", "products of a 32 by n array", "peak memory / bundle", "time / first row's"],
+        [
+            "n",
+            "seconds",
+            "products of a 32 by n array",
+            "peak memory / bundle",
+            "time / first row's",
+        ],
         [["1e5", *small, 1.0], ["1e6", *big, big[0] / small[0]]],
     )
 

@@ -21,8 +21,16 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("problem", nargs="?", default="maxquad", metavar="PROBLEM", help="default: %(default)s")
     add("-n", "--n", "--size", type=int, help="the size of a scalable problem")
-    add("--method", choices=_METHODS, default="adaptive", type=str.lower, help="default: %(default)s")
-    add("--noise", type=float, default=0.0, help="inject errors this large in value and subgradient")
+    add(
+        "--method",
+        choices=_METHODS,
+        default="adaptive",
+        type=str.lower,
+        help="default: %(default)s",
+    )
+    add(
+        "--noise", type=float, default=0.0, help="inject errors this large in value and subgradient"
+    )
     add("--seed", type=int, default=0, help="of the injected errors")
     add("--tol", type=float, help="the stopping tolerance")
     add("--max-evals", type=int, help="the most evaluations")

@@ -176,7 +176,7 @@ def insert(
 
 
 def errors_at(bundle: Bundle, slot: Array, decrease: Array) -> tuple[Array, Array]:
-    """(19): the e_i and d_i about the point of the cut in `slot`, where f is lower by `decrease`."""
+    """(19): e_i and d_i about the point of the cut in `slot`, where f is lower by `decrease`."""
     dd = row(bundle.products.dd, slot)
     errors = bundle.errors - decrease - row(bundle.products.gd.T, slot)
     return errors, jnp.maximum(bundle.distances - dd + row(dd, slot) / 2, 0)

@@ -105,13 +105,10 @@ class Layout:
 
     def flatten_subgradient(self, subgradient: PyTree) -> Array:
         """`flatten`, after a check that `subgradient` is laid out as the point is."""
-        if self.structure.num_nodes == 1 and _is_vector_of_numbers(subgradient):
-            subgradient = np.asarray(subgradient)
+        is_one_array = jax.tree_util.treedef_is_leaf(self.structure)
+        if is_one_array and type(subgradient) in (list, tuple):
+            subgradient = jnp.asarray(subgradient)  # a flat list is one vector, as for x0
         leaves, structure = jax.tree.flatten(subgradient)
-        if self.structure.num_nodes == 1 and type(subgradient) in (list, tuple):
-            # Under jit, a flat list of numbers arrives as a list of traced scalars.
-            if all(jnp.shape(leaf) == () for leaf in leaves) and self.shapes == ((len(leaves),),):
-                return self.flatten([jnp.stack(leaves)])
         shapes = tuple(jnp.shape(leaf) for leaf in leaves)
         if (structure, shapes) != (self.structure, self.shapes):
             raise ValueError(

@@ -132,7 +132,9 @@ class Perturbed:
 
 def check_noise(noise: object) -> None:
     if not isinstance(noise, Noise):
-        raise TypeError(f"noise must be an rpb.Noise, such as rpb.Noise(value=0.01), not {noise!r}.")
+        raise TypeError(
+            f"noise must be an rpb.Noise, such as rpb.Noise(value=0.01), not {noise!r}."
+        )
 
 
 def perturb(fun: Callable[..., Any], noise: Noise, key: Array) -> Perturbed:

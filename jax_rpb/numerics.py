@@ -21,13 +21,13 @@ def tiny(x: Array) -> float:
 
 
 def norm(x: Array) -> Array:
-    """The Euclidean norm along the last axis, where the squares would leave float32's range."""
-    largest = jnp.maximum(jnp.max(jnp.abs(x), axis=-1, keepdims=True), tiny(x))
-    return largest[..., 0] * jnp.sqrt(jnp.sum((x / largest) ** 2, axis=-1))
+    """The Euclidean norm of a vector, even where its squares would leave float32's range."""
+    largest = jnp.maximum(jnp.max(jnp.abs(x)), tiny(x))
+    return largest * jnp.sqrt(jnp.sum((x / largest) ** 2))
 
 
 def rough_norm(x: Array) -> Array:
-    """A cheaper `norm` for a vector, which is 0 or merely large where the squares leave the range."""
+    """A cheaper `norm`, which is 0 or merely large where the squares leave the range."""
     return jnp.sqrt(jnp.minimum(x @ x, jnp.finfo(x.dtype).max))
 
 
@@ -61,7 +61,7 @@ def when(condition: Array, change: Callable[[T], T], operand: T) -> T:
 def scatter_directions(seed: Array | int, like: Array) -> Array:
     """Signed numbers of size 1/2 to 1 with no pattern, shaped as `like` and fixed by `seed`.
 
-    An integer hash, since `jax.random` would add a third to the compile time of a solve.
+    An integer hash, which compiles to far less than `jax.random` does.
     """
     bits = jax.lax.iota(jnp.uint32, like.size).reshape(like.shape)
     bits = bits + (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)

@@ -48,7 +48,9 @@ def _values(fun: Callable[..., Any], args: Any, layout: Layout, points: np.ndarr
         # The value comes first, whether or not aux or a subgradient comes with it.
         return jnp.reshape(jax.tree.leaves(exact(layout.unflatten(x), *extra))[0], ())
 
-    return np.asarray(jax.lax.map(value, jnp.asarray(points, layout.dtype), batch_size=_GRID), float)
+    return np.asarray(
+        jax.lax.map(value, jnp.asarray(points, layout.dtype), batch_size=_GRID), float
+    )
 
 
 def _span(coordinates: np.ndarray) -> np.ndarray:
@@ -94,7 +96,15 @@ def trajectory(
     values = _values(fun, args, layout, np.stack([across.ravel(), up.ravel()], axis=1))
     # Levels crowd towards the bottom, where the kinks are.
     levels = np.unique(np.quantile(values[np.isfinite(values)], np.linspace(0.04, 1, 18) ** 2))
-    ax.contour(across, up, values.reshape(across.shape), levels, colors="0.7", linewidths=0.7, linestyles="-")
+    ax.contour(
+        across,
+        up,
+        values.reshape(across.shape),
+        levels,
+        colors="0.7",
+        linewidths=0.7,
+        linestyles="-",
+    )
     ax.plot(*history.trial[~serious].T, "x", c=_NULL, ms=5, label="null step")
     ax.plot(*path.T, "o-", c=_SERIOUS, ms=4, label="serious step")
     ax.plot(*path[0], "s", c=_LOSS, label="start")
@@ -115,17 +125,30 @@ def model(fun: Callable[..., Any], state: State, ax: Axes | None = None, *, args
     ax, centre, trial = _axes(ax), float(now.centre[0]), float(now.trial[0])
     eta, offsets = float(euclidean_parameters(now)[0]), bundle.offsets[live, 0]
     slopes = bundle.subgradients[live, 0] + eta * offsets
-    heights = float(now.value) - bundle.errors[live] - eta * (offsets**2 + bundle.variance[live]) / 2
+    heights = (
+        float(now.value) - bundle.errors[live] - eta * (offsets**2 + bundle.variance[live]) / 2
+    )
 
     grid = _span(np.append(centre + offsets, [centre, trial]))
-    loss, lines = _values(fun, args, layout, grid[:, None]), heights + np.outer(grid - centre, slopes)
+    loss, lines = (
+        _values(fun, args, layout, grid[:, None]),
+        heights + np.outer(grid - centre, slopes),
+    )
     ax.plot(grid, loss, c=_LOSS, label="loss")
     if eta > 0:
         lifted = loss + eta * (grid - centre) ** 2 / 2
         ax.plot(grid, lifted, "--", c=_ETA, label=rf"convexified, $\eta$ = {eta:.3g}")
     ax.plot(centre + offsets, heights + slopes * offsets, "o", c="grey", ms=4)
     ax.plot(centre, float(now.value), "o", c=_SERIOUS, ms=8, label="centre", zorder=3)
-    ax.plot(trial, np.max(heights + slopes * (trial - centre)), "X", c=_NULL, ms=9, label="next trial", zorder=3)
+    ax.plot(
+        trial,
+        np.max(heights + slopes * (trial - centre)),
+        "X",
+        c=_NULL,
+        ms=9,
+        label="next trial",
+        zorder=3,
+    )
     ax.set_ylim(ax.get_ylim())  # the cuts run far below everything of interest
     ax.plot(grid, lines, c="0.75", lw=0.8, zorder=0)[0].set_label("cuts")
     ax.plot(grid, lines.max(axis=1), c=_SERIOUS, lw=2, label="model")

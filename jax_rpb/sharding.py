@@ -21,7 +21,7 @@ def specs_of(tree: PyTree) -> PyTree:
 
 
 def with_automatic_axes(function: Callable[..., Any], out_specs: PyTree, *arguments: Any) -> Any:
-    """`function(*arguments)`. `out_specs`, a prefix of the result, matters only on explicit axes."""
+    """`function(*arguments)`. `out_specs`, a prefix of the result, is for explicit axes."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
         if AxisType.Explicit in mesh.axis_types:

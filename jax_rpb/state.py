@@ -119,7 +119,9 @@ def start(x0: PyTree, settings: Settings) -> State:
     settings = dataclasses.replace(settings, max_evals=budget)
     iterate = settings.method._start(flat, settings.slots)
     zero = jnp.zeros((), jnp.int32)
-    return State(settings, iterate, flat, zero, iterate.value, jnp.all(jnp.isfinite(flat)), zero, zero)
+    return State(
+        settings, iterate, flat, zero, iterate.value, jnp.all(jnp.isfinite(flat)), zero, zero
+    )
 
 
 def _probe(point: Array, attempt: Array, seed: Array, layout: Layout) -> Array:
@@ -140,7 +142,9 @@ def advance(state: State, value: Array, subgradient: Array) -> State:
     # By (5), a subgradient from a nearby point will do where the trial point has none.
     held = jnp.where(state._probes > 0, state._held, value)
     error = held - value - subgradient @ (now.trial - state._asked)
-    answer = model.Answer(held, subgradient, jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error))
+    answer = model.Answer(
+        held, subgradient, jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error)
+    )
     retries = jnp.isfinite(held) & ~answer.finite & (state._probes < MOST_PROBES)
     retries &= state._sound_start
     first = state.nfev == state._probes
@@ -199,7 +203,9 @@ def moved_to(state: State, point: PyTree) -> State:
 def flat_solution(state: State) -> Solution:
     now = state._iterate
     certificate = cuts.certificate(now.bundle)
-    return Solution(now.centre, now.value, None, now.status, state.nfev, state.nit, certificate, None)
+    return Solution(
+        now.centre, now.value, None, now.status, state.nfev, state.nit, certificate, None
+    )
 
 
 @jax.jit

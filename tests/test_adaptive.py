@@ -64,7 +64,9 @@ def test_unscaled_regression_matches_an_lp(data, quantile, dtype):
     solution = rpb.minimize(pinball, np.zeros(11), (rows, targets, quantile))
     assert solution.success
     accuracy = 1e-6 if dtype == np.float64 else 1e-5
-    assert float(solution.fun) == pytest.approx(pinball_optimum(rows, targets, quantile), rel=accuracy)
+    assert float(solution.fun) == pytest.approx(
+        pinball_optimum(rows, targets, quantile), rel=accuracy
+    )
 
 
 def test_the_osqp_route(dtype):
@@ -91,7 +93,10 @@ def test_inner_products_do_not_drift():
     for state in states(oracle, np.zeros(100), method=rpb.Adaptive(6), max_evals=400):
         bundle, scale = state._iterate.bundle, np.asarray(state._iterate.metric.scale)
         live = np.asarray(bundle.live)
-        g, d = np.asarray(bundle.subgradients)[live] * scale, np.asarray(bundle.offsets)[live] / scale
+        g, d = (
+            np.asarray(bundle.subgradients)[live] * scale,
+            np.asarray(bundle.offsets)[live] / scale,
+        )
         for kept, exact in zip(bundle.products, (g @ g.T, g @ d.T, d @ d.T), strict=True):
             kept = np.asarray(kept)[np.ix_(live, live)]
             np.testing.assert_allclose(kept, exact, atol=1e-8 * np.abs(exact).max())

@@ -12,7 +12,13 @@ from benchmarks.suite import numpy_oracle
 from tests.helpers import l1, states
 from tests.transcription import algorithm_6
 
-PROBLEMS = [("crescent", None), ("cb3", None), ("mifflin_1", None), ("ferrier_1", 5), ("shor", None)]
+PROBLEMS = [
+    ("crescent", None),
+    ("cb3", None),
+    ("mifflin_1", None),
+    ("ferrier_1", 5),
+    ("shor", None),
+]
 NOISE = (0.002, 0.001)
 
 
@@ -28,7 +34,9 @@ def oracle_for(problem, noisy):
 
 def run(problem, keep, noisy):
     noise = rpb.Noise(value=NOISE if noisy else 0)
-    return states(oracle_for(problem, noisy), problem.x0, method=rpb.Classic(keep=keep), noise=noise)
+    return states(
+        oracle_for(problem, noisy), problem.x0, method=rpb.Classic(keep=keep), noise=noise
+    )
 
 
 @pytest.mark.parametrize("noisy", [False, True])
@@ -76,14 +84,19 @@ def test_invariants(name, n, keep, noisy):
         now = jax.device_get(state._iterate)
         live, eta, mu, step = now.bundle.live, now.eta, now.mu, now.trial - now.centre
         g, delta = now.bundle.subgradients[live], now.bundle.offsets[live]
-        e, d, alpha = (np.asarray(v)[live] for v in (now.bundle.errors, now.bundle.distances, now.bundle.weights))
+        e, d, alpha = (
+            np.asarray(v)[live]
+            for v in (now.bundle.errors, now.bundle.distances, now.bundle.weights)
+        )
         slopes, shifts = g + eta * delta, e + eta * d + 2 * eps
 
         def model(w, now=now, slopes=slopes, shifts=shifts):
             return now.value + np.max(slopes @ (w - now.centre) - shifts)
 
         assert_allclose(alpha @ slopes, -mu * step, atol=1e-10)  # (17)
-        assert_allclose((now.value + slopes @ step - shifts)[alpha > 0], model(now.trial), atol=1e-9)
+        assert_allclose(
+            (now.value + slopes @ step - shifts)[alpha > 0], model(now.trial), atol=1e-9
+        )
         by_25 = now.value + eta / 2 * step @ step + 2 * eps - model(now.trial)
         by_31 = alpha @ (e + eta * d) + 4 * eps + (eta + 2 * mu) / 2 * step @ step
         assert_allclose([by_25, by_31], now.predicted_decrease, atol=1e-9)
@@ -119,5 +132,7 @@ def test_a_full_bundle_still_converges_through_osqp():
 
 
 def test_probes_past_a_nan_subgradient():
-    solution = rpb.minimize(lambda x: jax.numpy.linalg.norm(x) + 2 * l1(x, 3), [0, 0], method=rpb.Classic())
+    solution = rpb.minimize(
+        lambda x: jax.numpy.linalg.norm(x) + 2 * l1(x, 3), [0, 0], method=rpb.Classic()
+    )
     assert_allclose(solution.x, 3, atol=1e-5)

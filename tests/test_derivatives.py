@@ -36,7 +36,11 @@ def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
         v = jnp.sign(goal) * jnp.maximum(jnp.abs(goal) - weight, 0)
         return {"s": 2 * weight, "v": v}, jnp.sum((v - goal) ** 2) / 2 + weight * l1(v, 0), v @ v
 
-    goal, weights, x0 = jnp.array([2.0, 0.2, -1.0]), jnp.array([0.1, 0.5, 1.5]), {"s": 0.0, "v": jnp.zeros(3)}
+    goal, weights, x0 = (
+        jnp.array([2.0, 0.2, -1.0]),
+        jnp.array([0.1, 0.5, 1.5]),
+        {"s": 0.0, "v": jnp.zeros(3)},
+    )
     found, expected = (
         jax.jit(jax.vmap(jax.jacfwd(f, (0, 1, 2)), (None, 0, None)))(goal, weights, x0)
         for f in (solve, closed_form)
@@ -47,12 +51,16 @@ def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
 
 def test_a_solution_that_is_not_unique_gets_the_least_norm_tangent(dtype):
     def solve(t):
-        return rpb.minimize(lambda x: jnp.abs(x[0] + 2 * x[1] - t) + (x[2] - 3 * t) ** 2, [0, 0, 0, 0]).x
+        return rpb.minimize(
+            lambda x: jnp.abs(x[0] + 2 * x[1] - t) + (x[2] - 3 * t) ** 2, [0, 0, 0, 0]
+        ).x
 
     assert_allclose(jax.jvp(solve, (1.0,), (1.0,))[1], [0.2, 0.4, 3, 0], atol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{"tol": 0.05}, {"method": rpb.Classic(), "tol": 0.05}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"tol": 0.05}, {"method": rpb.Classic(), "tol": 0.05}], ids=str
+)
 def test_a_loose_solve_still_gets_the_right_derivative(options):
     data = parametric.draw(0, 8)
 

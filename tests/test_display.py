@@ -99,7 +99,11 @@ def test_the_commands_options(tmp_path, capsys, ax):
 
 @pytest.mark.parametrize(
     ("arguments", "code", "text"),
-    [(["--help"], 0, "chained_lq"), (["crescnt"], 2, "Did you mean 'crescent'"), (["--noise", "-1"], 2, "0 or more")],
+    [
+        (["--help"], 0, "chained_lq"),
+        (["crescnt"], 2, "Did you mean 'crescent'"),
+        (["--noise", "-1"], 2, "0 or more"),
+    ],
 )
 def test_help_and_errors(arguments, code, text, capsys):
     with pytest.raises(SystemExit) as stop:

@@ -114,7 +114,9 @@ def test_a_heavy_penalty_on_a_curved_constraint():
     assert solution.fun < -1 + 1e-6
 
 
-@pytest.mark.parametrize(("name", "x0"), [("nan", (1, 1)), ("moved", (np.inf, 0)), ("unused", (0, np.nan))])
+@pytest.mark.parametrize(
+    ("name", "x0"), [("nan", (1, 1)), ("moved", (np.inf, 0)), ("unused", (0, np.nan))]
+)
 def test_nonfinite_at_once(name, x0, dtype):
     solution = solve(name, x0)
     assert (solution.status, solution.nfev, solution.success) == (Status.NONFINITE, 1, False)
@@ -128,7 +130,14 @@ def test_a_gradient_that_is_never_finite(dtype):
 
 @pytest.mark.parametrize(
     ("name", "p"),
-    [("cone down", 0), ("slope", 1), ("slope", 1e-9), ("slope", 1e9), ("ridge down", 0), ("overflow", 0)],
+    [
+        ("cone down", 0),
+        ("slope", 1),
+        ("slope", 1e-9),
+        ("slope", 1e9),
+        ("ridge down", 0),
+        ("overflow", 0),
+    ],
 )
 def test_unbounded(name, p, dtype):
     solution = solve(name, (1, 1), p)

@@ -19,7 +19,9 @@ def to_three(x):
 
 
 @pytest.mark.parametrize(
-    "x0", [0, 0.5, np.float64(1), [0, 1], (0.5, 1), np.arange(2), jnp.arange(2), np.zeros(2)], ids=repr
+    "x0",
+    [0, 0.5, np.float64(1), [0, 1], (0.5, 1), np.arange(2), jnp.arange(2), np.zeros(2)],
+    ids=repr,
 )
 def test_plain_starts(x0):
     solution = rpb.minimize(to_three, x0)
@@ -42,7 +44,9 @@ def test_a_nested_start_with_mixed_dtypes(dtype):
     }
     solution = rpb.minimize(to_three, x0)
     assert solution.success
-    expected = jax.tree.map(lambda leaf: jnp.full(jnp.shape(leaf), 3, getattr(leaf, "dtype", dtype)), x0)
+    expected = jax.tree.map(
+        lambda leaf: jnp.full(jnp.shape(leaf), 3, getattr(leaf, "dtype", dtype)), x0
+    )
     assert jax.tree.structure(solution.x) == jax.tree.structure(x0)
     for found, wanted in zip(*map(jax.tree.leaves, (solution.x, expected)), strict=True):
         assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
@@ -102,9 +106,13 @@ def test_args_of_every_kind():
         return weight * distance(x[:count], holder.goal) + l1(x[count:], 0)
 
     holder = Unhashable(2.0)
-    assert_allclose(rpb.minimize(loss, [1, 1], (1, "absolute", l1, holder, 3.0)).x, [2, 0], atol=1e-9)
+    assert_allclose(
+        rpb.minimize(loss, [1, 1], (1, "absolute", l1, holder, 3.0)).x, [2, 0], atol=1e-9
+    )
     holder.goal = 5.0
-    assert_allclose(rpb.minimize(loss, [1, 1], (1, "absolute", l1, holder, 3.0)).x, [5, 0], atol=1e-9)
+    assert_allclose(
+        rpb.minimize(loss, [1, 1], (1, "absolute", l1, holder, 3.0)).x, [5, 0], atol=1e-9
+    )
 
 
 def call(fun=to_three, x0=(0.0, 0.0), **options):

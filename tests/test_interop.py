@@ -29,7 +29,9 @@ def test_optax_in_a_loop_written_for_lbfgs(dtype):
     def step(carry):
         params, state = carry
         value, grad = value_and_grad(params, state=state)
-        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        updates, state = optimiser.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
         return optax.apply_updates(params, updates), state
 
     def goes_on(carry):
@@ -90,7 +92,11 @@ def test_jaxopt_run_and_its_derivative():
 @pytest.mark.parametrize("as_flag", [True, False])
 def test_jaxopt_update_loop(as_flag):
     both = jax.value_and_grad(with_aux, has_aux=True)
-    given = {"fun": both, "value_and_grad": True} if as_flag else {"fun": with_aux, "value_and_grad": both}
+    given = (
+        {"fun": both, "value_and_grad": True}
+        if as_flag
+        else {"fun": with_aux, "value_and_grad": both}
+    )
     solver, params = ProximalBundle(**given, has_aux=True, tol=1e-7), jnp.zeros(2)
     state, update = solver.init_state(params, 2.0, goal=GOAL), jax.jit(solver.update)
     while state.error > solver.tol:

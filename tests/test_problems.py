@@ -64,7 +64,11 @@ def test_an_unknown_optimum_is_not_invented():
 
 @pytest.mark.parametrize(
     ("name", "n", "message"),
-    [("maxqaud", None, "Did you mean 'maxquad'"), ("cb2", 3, "fixed size"), ("maxq", 0, "at least 2")],
+    [
+        ("maxqaud", None, "Did you mean 'maxquad'"),
+        ("cb2", 3, "fixed size"),
+        ("maxq", 0, "at least 2"),
+    ],
 )
 def test_wrong_requests(name, n, message):
     with pytest.raises(ValueError, match=message):

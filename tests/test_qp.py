@@ -60,8 +60,12 @@ def test_the_box_solver_alone_settles_an_easy_dual(route, monkeypatch):
 
 @pytest.mark.parametrize("method", [rpb.Adaptive, rpb.Classic])
 def test_a_poor_answer_never_passes_the_stopping_test(method, monkeypatch):
-    monkeypatch.setattr(qp, "finish", lambda dual, start, accuracy: dual.live / dual.live.sum(dtype=float))
+    monkeypatch.setattr(
+        qp, "finish", lambda dual, start, accuracy: dual.live / dual.live.sum(dtype=float)
+    )
     problem = rpb.problems.get("maxquad")
-    solution = rpb.minimize(lambda x: problem.fun(x), problem.x0, method=method(bundle_size=7), max_evals=500)
+    solution = rpb.minimize(
+        lambda x: problem.fun(x), problem.x0, method=method(bundle_size=7), max_evals=500
+    )
     assert not solution.success or solution.fun - problem.f_best < 1e-5
     assert np.isfinite(solution.x).all()

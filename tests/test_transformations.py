@@ -17,7 +17,11 @@ from tests.helpers import assert_same_leaves, l1, python, states
 
 def test_a_bad_member_does_not_lose_the_batch(dtype):
     batch = jax.vmap(lambda a: rpb.minimize(l1, jnp.zeros(2), a))(jnp.array([1, jnp.nan, -4]))
-    assert batch.status.tolist() == [rpb.Status.CONVERGED, rpb.Status.NONFINITE, rpb.Status.CONVERGED]
+    assert batch.status.tolist() == [
+        rpb.Status.CONVERGED,
+        rpb.Status.NONFINITE,
+        rpb.Status.CONVERGED,
+    ]
     assert_allclose(batch.x, [[1, 1], [0, 0], [-4, -4]], atol=1e-5)
     assert "1 of 3 NONFINITE" in batch.message
     assert "2 CONVERGED, 1 NONFINITE" in repr(batch)
@@ -53,7 +57,9 @@ def test_new_numbers_neither_trace_nor_keep_memory():
     solve(0)
     gc.collect()
     arrays, compiles = len(jax.live_arrays()), []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiles.append(name))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, *_, **__: compiles.append(name)
+    )
     for k in range(1, 50):
         assert_allclose(solve(k).x, k, atol=1e-2)
     gc.collect()
@@ -87,7 +93,9 @@ def test_clean_under_the_debugging_flags(dtype):
     assert classic.x.dtype == dtype
 
 
-@pytest.mark.parametrize("method", [rpb.Adaptive(), rpb.Classic(keep="aggregate")], ids=["adaptive", "classic"])
+@pytest.mark.parametrize(
+    "method", [rpb.Adaptive(), rpb.Classic(keep="aggregate")], ids=["adaptive", "classic"]
+)
 def test_a_saved_state_goes_on_to_the_identical_result(method):
     problem = rpb.problems.get("mifflin_2")
     oracle = numpy_oracle(problem.fun, problem.x0)
@@ -137,11 +145,15 @@ def test_exports_for_cuda_with_one_loop_full_precision_and_no_callback(different
 
 def stacked(x):
     a, b = x[:-1], x[1:]
-    return jnp.max(jnp.stack([a**4 + b**2, (2 - a) ** 2 + (2 - b) ** 2, 2 * jnp.exp(b - a)]), 0).sum()
+    return jnp.max(
+        jnp.stack([a**4 + b**2, (2 - a) ** 2 + (2 - b) ** 2, 2 * jnp.exp(b - a)]), 0
+    ).sum()
 
 
 def nested(x):
-    return -jnp.minimum(jnp.minimum(-x[0] ** 2 - x[1] ** 4, -jnp.sum((2 - x) ** 2)), -2 * jnp.exp(x[1] - x[0]))
+    return -jnp.minimum(
+        jnp.minimum(-(x[0] ** 2) - x[1] ** 4, -jnp.sum((2 - x) ** 2)), -2 * jnp.exp(x[1] - x[0])
+    )
 
 
 @pytest.mark.parametrize("loss", [stacked, nested, jax.checkpoint(stacked)])

@@ -47,7 +47,9 @@ def _wrap(state: State, count: Array, grad: PyTree) -> BundleState:
 
 
 @jax.jit
-def _update(grad: PyTree, old: BundleState, params: PyTree, value: Array) -> tuple[PyTree, BundleState]:
+def _update(
+    grad: PyTree, old: BundleState, params: PyTree, value: Array
+) -> tuple[PyTree, BundleState]:
     state = old.solver.opened()
     params = state.trial if params is None else params
     state = step(moved_to(state, params), value, grad)
@@ -93,7 +95,9 @@ def optax_bundle(
         updates: PyTree, state: Any, params: PyTree = None, *, value: Any = None, **_: Any
     ) -> tuple[PyTree, BundleState]:
         if value is None:
-            raise TypeError("optax_bundle needs the loss: update(grad, state, params, value=value).")
+            raise TypeError(
+                "optax_bundle needs the loss: update(grad, state, params, value=value)."
+            )
         return _update(updates, state, params, value)
 
     return optax.GradientTransformationExtraArgs(init_state, update)

@@ -27,7 +27,7 @@ DENSE_ALWAYS = 64
 
 DEFAULT_TOL = 1e-9  # leaves three digits between the predicted decrease and six right ones
 QP_ACCURACY = 0.02  # of the predicted decrease; a closer answer saves no evaluation
-DESCENT = 0.06  # the paper's m-bar
+DESCENT = 0.09  # the paper's m-bar
 WILD = 1.5  # a rise of eps^-this predicted decreases gives a cut whose square may overflow
 ERROR_ROUNDING = 8.0  # units of rounding in the terms of a linearisation error
 
@@ -202,6 +202,28 @@ def _slack(bundle: Bundle, outcome: Outcome, limits: stopping.Thresholds) -> Arr
     return rounding + limits.doubt
 
 
+def _mu_factor(
+    now: Iterate, outcome: Outcome, limits: stopping.Thresholds, proving: Array
+) -> Array:
+    memory, dense = now.memory, isinstance(now.metric, Dense)
+    # Only what exceeds the noise and rounding may raise mu.
+    gain = jnp.minimum(outcome.decrease + limits.doubt, 0) / outcome.predicted
+    error = (outcome.error - limits.doubt) / outcome.predicted
+    after_null = proximity.factor_after_null(
+        gain, error, memory.nulls * ~proving, memory.cancellation
+    )
+    if not dense:
+        after_null *= proximity.tightening(
+            gain, memory.cancellation / stopping.caution(memory.watch)
+        )
+    factor = jnp.where(
+        outcome.serious,
+        proximity.factor_after_serious(outcome.gain, memory.nulls, dense),
+        jnp.where(outcome.usable, after_null, proximity.RETREAT),
+    )
+    return jnp.where(now.fresh, 1, proximity.keep_dual_solvable(factor, memory.cancellation))
+
+
 def _learn(
     now: Iterate, outcome: Outcome, slot: Array, slack: Array, limits: stopping.Thresholds
 ) -> Iterate:
@@ -213,18 +235,8 @@ def _learn(
     eta = proximity.convexification(proximity.ETA_DECAY * now.eta, errors + slack, distances, apart)
 
     proving = stopping.is_proving(memory.watch, bundle.live.size)
-    factor = jnp.where(
-        moves,
-        proximity.factor_after_serious(outcome.gain, memory.nulls, isinstance(now.metric, Dense)),
-        proximity.factor_after_null(
-            jnp.minimum(outcome.decrease + limits.doubt, 0) / outcome.predicted,
-            (outcome.error - limits.doubt) / outcome.predicted,
-            memory.nulls * ~proving,
-            memory.cancellation,
-            outcome.usable,
-        ),
-    )
-    mu = now.mu * proximity.keep_dual_solvable(factor, memory.cancellation * ~now.fresh)
+    cancellation = memory.cancellation / jnp.where(proving, stopping.PROOF_CANCELLATION, 1)
+    mu = now.mu * _mu_factor(now, outcome, limits, proving)
 
     lesson = curvature.Lesson(
         slot=slot,
@@ -234,7 +246,7 @@ def _learn(
         distances=distances,
         slack=slack,
         partners=apart & (bundle.slots != slot),
-        cancellation=memory.cancellation / jnp.where(proving, stopping.PROOF_CANCELLATION, 1),
+        cancellation=cancellation,
         serious=outcome.serious,
         counts=outcome.usable & ~now.fresh,
     )

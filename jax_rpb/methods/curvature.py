@@ -13,22 +13,24 @@ from jax_rpb.metric import Dense, Diagonal, Metric
 
 # Two cuts are taken to lie on one smooth piece if their errors at each other's points agree to
 # this share. They agree exactly on a quadratic; a kink between them makes them differ.
-SAME_PIECE = 0.1
+SAME_PIECE = 0.08
 NEARNESS = 0.0012  # among such pairs, a slight preference for the closest
 # One update may multiply the curvature along its step by a factor in this range.
-SERIOUS_RANGE = (0.45, 1.9)
+SERIOUS_RANGE = (0.5, 1.6)
 NULL_RANGE = (0.6, 1.0)
 LARGEST_STRETCH = 30.0  # and the curvature across its step by about this much
 # Curvature is multiplied by up to 1 + this along the jump in the subgradient.
-DILATION = 6.5
+DILATION = 10.0
 # Half of that applies at these cancellations.
 NULL_CANCELLATION = 8.0
-SERIOUS_CANCELLATION = 1e3
+SERIOUS_CANCELLATION = 300.0
 
 MEMORY = 0.95  # of the running squares behind a diagonal metric
 SHORTEST_PERIOD = 32  # steps between its changes, each of which rebuilds the inner products
 DIAGONAL_SHARE = 0.18  # 1/4 would match them at once
 LARGEST_CHANGE = 3.0
+CHANCE = 2.0  # a mismatch up to this is put down to chance, lest the scale wander
+REVERSION = 0.03  # share of its spread that the scale forgets at each change, for the same reason
 FAINT = 1e-3  # below this share of the mean, a coordinate's running square says nothing
 
 
@@ -76,7 +78,9 @@ def _same_piece(bundle: Bundle, lesson: Lesson) -> tuple[Array, Array]:
     return partner, cuts.row(lesson.partners & (asymmetry < SAME_PIECE), partner)
 
 
-def _secant(step: Array, change: Array, serious: Array, counts: Array) -> tuple[Array, Array, Array]:
+def _secant(
+    step: Array, change: Array, serious: Array, counts: Array
+) -> tuple[Array, Array, Array]:
     """A safeguarded BFGS update as B (I + u v'), and w such that its inverse is I + w v'."""
     length = jnp.sqrt(step @ step)
     counts = counts & (length > 0)
@@ -86,7 +90,9 @@ def _secant(step: Array, change: Array, serious: Array, counts: Array) -> tuple[
     curvature = jnp.clip(seen, low, high).astype(seen.dtype)
     # The part across the step shrinks in proportion when the part along it is clipped.
     trust = jnp.where(seen > curvature, numerics.ratio(curvature, seen), 1)
-    trust = jnp.where(seen < curvature, numerics.ratio(1 - curvature, 1 - seen) * (seen >= 0), trust)
+    trust = jnp.where(
+        seen < curvature, numerics.ratio(1 - curvature, 1 - seen) * (seen >= 0), trust
+    )
     across = trust * (change - seen * unit)
     room = curvature * (LARGEST_STRETCH - curvature)
     across = across * jnp.sqrt(room / jnp.maximum(across @ across, room))
@@ -142,8 +148,11 @@ def _record(squares: Squares, metric: Diagonal, lesson: Lesson) -> Squares:
 def _learn_diagonal(metric: Diagonal, squares: Squares) -> tuple[Diagonal, Squares]:
     """Move towards the scale at which each coordinate's jumps match its steps."""
     steps, jumps = (numerics.ratio(s, jnp.mean(s)) + FAINT for s in squares[:2])
-    change = jnp.clip((steps / jumps) ** DIAGONAL_SHARE, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
-    scale = metric.scale * change
+    mismatch = steps / jumps
+    mismatch = mismatch / jnp.clip(mismatch, 1 / CHANCE, CHANCE)
+    change = jnp.clip(mismatch**DIAGONAL_SHARE, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+    logarithm = jnp.log(metric.scale)
+    scale = metric.scale * change * jnp.exp(REVERSION * (jnp.mean(logarithm) - logarithm))
     scale = jnp.maximum(scale, numerics.eps(scale) * jnp.max(scale))
     change = (scale / metric.scale) ** 2
     return Diagonal(scale), Squares(squares.steps / change, squares.jumps * change, squares.count)

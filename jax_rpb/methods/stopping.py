@@ -35,6 +35,10 @@ DOUBTS = 2  # checks that may end unconvincingly before the solve is called stal
 # steps, a check holds that back until the subgradients have cancelled this much more than usual.
 PROOF_CANCELLATION = 1e3
 PROOF_STEPS_PER_SLOT = 3
+# Shorter steps do the same for a diagonal metric. A check holds them back throughout, and each
+# check that finds a real decrease holds them back more from then on.
+CHECK_CAUTION = 1e4
+CAUTION_GROWTH = 4.0
 PATIENCE = (100, 10)  # steps without a real decrease that count as a stall: a + b n
 
 
@@ -52,6 +56,7 @@ class Watch(NamedTuple):
     passes: Array  # of the test, since the last real decrease
     consistent: Array  # the last telling null step was explained by its subgradient
     doubts: Array
+    overturned: Array  # checks that found a real decrease
 
 
 class Thresholds(NamedTuple):
@@ -85,7 +90,9 @@ class Verdict(NamedTuple):
 
 def first_watch(like: Array) -> Watch:
     zero, count = jnp.zeros((), like.dtype), jnp.zeros((), jnp.int32)
-    return Watch(zero, zero, zero, zero, zero, zero, zero, count, count, jnp.ones((), bool), count)
+    return Watch(
+        zero, zero, zero, zero, zero, zero, zero, count, count, jnp.ones((), bool), count, count
+    )
 
 
 def at_restart(watch: Watch, value: Array, slope: Array, first: Array) -> Watch:
@@ -106,7 +113,7 @@ def after_serious_step(watch: Watch, decrease: Array, length: Array) -> Watch:
 
 
 def after_null_step(watch: Watch, error: Array, predicted: Array, limits: Thresholds) -> Watch:
-    """Near a minimum a failed step meets a kink or curvature, and its cut has an error of 0 or more.
+    """Near a minimum a failed step meets a kink or curvature, so its cut's error is 0 or more.
 
     Noise, a wrong subgradient and the edge of the domain fail steps too, and shrink the predicted
     decrease just as well, but leave an error that is negative or not finite.
@@ -128,7 +135,9 @@ def count_jumps(
     """Undeclared noise can offer a real, tiny decrease for ever, so descent cannot rule it out."""
     slopes = jnp.maximum(jnp.abs(error - decrease), predicted)
     jumped = jnp.abs(decrease) > JUMP * (slopes + limits.doubt + limits.exact)
-    return watch._replace(jumps=jnp.where(jumped, watch.jumps + 1, jnp.maximum(watch.jumps - JUMP_PARDON, 0)))
+    return watch._replace(
+        jumps=jnp.where(jumped, watch.jumps + 1, jnp.maximum(watch.jumps - JUMP_PARDON, 0))
+    )
 
 
 def thresholds(watch: Watch, value: Array, noise: Array, context: Context) -> Thresholds:
@@ -139,7 +148,9 @@ def thresholds(watch: Watch, value: Array, noise: Array, context: Context) -> Th
         VALUE_ROUNDING * context.value_eps * jnp.maximum(jnp.abs(value), scale)
         + POINT_ROUNDING * context.point_eps * watch.sensitivity
     )
-    hidden = HIDDEN_ROUNDING * rounding + VALUE_ROUNDING**2 * context.value_eps * watch.fall
+    hidden = HIDDEN_ROUNDING * rounding + watch.fall * jnp.maximum(
+        VALUE_ROUNDING**2 * context.value_eps, NEAR_ZERO * context.tol
+    )
     rounding = jnp.maximum(rounding, jnp.minimum(watch.roughness, hidden))
     # A tol that the dtype can express asks for no more than rounding leaves.
     expressible = context.tol >= max(context.value_eps, context.point_eps)
@@ -156,7 +167,15 @@ def is_proving(watch: Watch, slots: int) -> Array:
     return (watch.passes == RESTART_PASS) & (watch.waiting < PROOF_STEPS_PER_SLOT * slots)
 
 
-def judge(watch: Watch, value: Array, predicted: Array, remainder: Array, limits: Thresholds) -> Verdict:
+def caution(watch: Watch) -> Array:
+    """How much more cancellation than usual it takes to shorten the steps of a diagonal metric."""
+    learnt = jnp.minimum(CAUTION_GROWTH ** watch.overturned.astype(watch.fall.dtype), CHECK_CAUTION)
+    return jnp.where(watch.passes >= RESTART_PASS, CHECK_CAUTION, learnt)
+
+
+def judge(
+    watch: Watch, value: Array, predicted: Array, remainder: Array, limits: Thresholds
+) -> Verdict:
     """`remainder` is the aggregate subgradient, as a share of each coordinate's usual size."""
     n = remainder.size
     descended = watch.milestone - value > REAL_DECREASE * limits.reach
@@ -182,5 +201,6 @@ def judge(watch: Watch, value: Array, predicted: Array, remainder: Array, limits
         waiting=waiting,
         passes=jnp.where(restarts, RESTART_PASS, passes),
         doubts=doubts,
+        overturned=watch.overturned + (descended & (watch.passes >= RESTART_PASS)),
     )
     return Verdict(watch, passing, restarts, status)

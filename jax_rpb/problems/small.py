@@ -14,7 +14,9 @@ from jax_rpb.problems.problem import Loss
 def largest(first: Array, *others: Array | float) -> Array:
     """`jnp.maximum`, but with a gradient that is right under anyone's `jit`: see `extrema`."""
     for other in others:
-        first = jnp.where(first > other, first, jnp.where(first < other, other, (first + other) / 2))
+        first = jnp.where(
+            first > other, first, jnp.where(first < other, other, (first + other) / 2)
+        )
     return first
 
 

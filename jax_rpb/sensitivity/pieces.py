@@ -100,7 +100,9 @@ def find_pieces(landscape: Landscape, point: Array, radius: Array, seed: Array) 
         found, is_base = search.found, search.found.rank < 0
         place = landscape.representable(point + radius * units * _direction(search, seed))
         offset = place - point
-        (value, seen), (rise, bend) = jax.jvp(jax.value_and_grad(landscape.loss), (place,), (offset,))
+        (value, seen), (rise, bend) = jax.jvp(
+            jax.value_and_grad(landscape.loss), (place,), (offset,)
+        )
         # Carried back to the point, one piece gives one value and gradient wherever it was probed.
         value, gradient = value - rise + offset @ bend / 2, units * (seen - bend)
         sound = jnp.isfinite(value + jnp.sum(gradient))

@@ -48,7 +48,9 @@ def _hessian(landscape: Landscape, point: Array, pieces: Pieces) -> Array:
         first = jnp.argmax(left)
         tolerance = numerics.eps(point) ** 0.4 * jnp.linalg.norm(bends[first])
         alike = left & ~(jnp.linalg.norm(bends - bends[first][None], axis=1) > tolerance)
-        one = map_rows(lambda axis: landscape.bend(places[first], axis), jnp.eye(n, dtype=point.dtype), n)
+        one = map_rows(
+            lambda axis: landscape.bend(places[first], axis), jnp.eye(n, dtype=point.dtype), n
+        )
         return total + jnp.sum(jnp.where(alike, weights, 0)) * one, left & ~alike
 
     start = (jnp.zeros_like(pieces.smooth), used)
@@ -73,15 +75,21 @@ def find_ridge(landscape: Landscape, x: Array, threshold: Array) -> Ridge:
     """`threshold` is the decrease that the solve no longer pursued."""
     n, value = x.size, landscape.loss(x)
     thresholds, share = FIRST_RADIUS[x.dtype.itemsize]
-    first_radius = jnp.maximum(thresholds * threshold, share * jnp.max(jnp.abs(x) / landscape.units))
+    first_radius = jnp.maximum(
+        thresholds * threshold, share * jnp.max(jnp.abs(x) / landscape.units)
+    )
     radii = first_radius * jnp.asarray([RADIUS_RATIO**power for power in RADIUS_POWERS], x.dtype)
 
-    def one_round(carry: tuple[Ridge, Array, Array, Array, Array]) -> tuple[Ridge, Array, Array, Array, Array]:
+    def one_round(
+        carry: tuple[Ridge, Array, Array, Array, Array],
+    ) -> tuple[Ridge, Array, Array, Array, Array]:
         last, point, rise, attempt, rounds = carry
         pieces = find_pieces(landscape, point, radii[attempt], attempt * ROUNDS + rounds)
         compliance, flat = _invert_on_smooth(_hessian(landscape, point, pieces), pieces.smooth)
         slide = compliance @ pieces.gradient
-        next_point = landscape.representable(point - landscape.units * (pieces.levels @ pieces.duals + slide))
+        next_point = landscape.representable(
+            point - landscape.units * (pieces.levels @ pieces.duals + slide)
+        )
         next_rise = landscape.loss(next_point) - value
 
         balanced = jnp.linalg.norm(pieces.gradient @ flat) <= gradient_noise(pieces.weights[1:])
