@@ -67,7 +67,7 @@ def _solve(options: argparse.Namespace) -> bool:
     if plot is not None:
         axes = plot.convergence(solution)
         axes.set_title(problem.name)
-        axes.get_figure(root=True).savefig(options.plot, dpi=130)  # type: ignore[union-attr]
+        axes.get_figure(root=True).savefig(options.plot, dpi=130)
         print(f"Wrote {options.plot}.")
     return bool(solution.success)
 

@@ -205,7 +205,7 @@ def remeasure(bundle: Bundle, metric: Metric) -> Products:
     rows = (bundle.subgradients, bundle.offsets)
     if isinstance(metric, Diagonal):
         # Row by row: n may be large, and a scaled copy of the bundle would double the memory.
-        return jax.lax.map(lambda cut: _products_with(*rows, *cut, metric), rows)
+        return jax.lax.map(lambda cut: _products_with(*rows, cut[0], cut[1], metric), rows)
     # In the new variables first: products through B B' would lose twice the digits.
     slopes, offsets = metric.slope(rows[0]), metric.offset(rows[1])
     return Products(slopes @ slopes.T, rows[0] @ rows[1].T, offsets @ offsets.T)

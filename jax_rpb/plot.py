@@ -91,7 +91,7 @@ def trajectory(
     if layout.size != 2:
         raise ValueError(f"trajectory needs a loss in 2 variables, and x has {layout.size}.")
     ax, serious = _axes(ax), history.serious | (np.arange(len(history.serious)) == 0)
-    path = history.trial[serious]
+    path = np.asarray(history.trial[serious])
     across, up = np.meshgrid(_span(path[:, 0]), _span(path[:, 1]))
     values = _values(fun, args, layout, np.stack([across.ravel(), up.ravel()], axis=1))
     # Levels crowd towards the bottom, where the kinks are.

@@ -20,6 +20,7 @@ from jax_rpb.solution import PyTree, Solution, Status
 PROBE_RADIUS = 4.0
 PROBE_GROWTH = 32.0
 MOST_PROBES = 3
+PROBE_FLOOR = 1e-3  # of the largest coordinate, so that a tiny one still moves the loss
 
 DEFAULT_BUNDLE_SHARE = 0.25  # of the memory limit; a step needs working room beside the bundle
 MOST_EVALS = 2**31 - 1
@@ -126,7 +127,7 @@ def start(x0: PyTree, settings: Settings) -> State:
 
 def _probe(point: Array, attempt: Array, seed: Array, layout: Layout) -> Array:
     size = jnp.max(jnp.abs(point))
-    sizes = jnp.abs(point) + jnp.where(size > 0, size, 1) * jnp.where(point == 0, 1, 1e-3)
+    sizes = jnp.abs(point) + jnp.where(size > 0, size, 1) * jnp.where(point == 0, 1, PROBE_FLOOR)
     radius = PROBE_RADIUS * layout.eps * PROBE_GROWTH ** (attempt.astype(point.dtype) - 1)
     return layout.representable(point + radius * sizes * numerics.scatter_directions(seed, point))
 

@@ -54,7 +54,7 @@ class Squares(NamedTuple):
 
     steps: Array
     jumps: Array
-    count: Array
+    seen: Array  # answers so far
 
 
 _Measure = tuple[Metric, Squares | None, cuts.Products, Array]
@@ -141,7 +141,7 @@ def _record(squares: Squares, metric: Diagonal, lesson: Lesson) -> Squares:
     return Squares(
         blend(squares.steps, metric.offset(lesson.step)),
         blend(squares.jumps, metric.slope(lesson.jump)),
-        squares.count + 1,
+        squares.seen + 1,
     )
 
 
@@ -155,7 +155,7 @@ def _learn_diagonal(metric: Diagonal, squares: Squares) -> tuple[Diagonal, Squar
     scale = metric.scale * change * jnp.exp(REVERSION * (jnp.mean(logarithm) - logarithm))
     scale = jnp.maximum(scale, numerics.eps(scale) * jnp.max(scale))
     change = (scale / metric.scale) ** 2
-    return Diagonal(scale), Squares(squares.steps / change, squares.jumps * change, squares.count)
+    return Diagonal(scale), Squares(squares.steps / change, squares.jumps * change, squares.seen)
 
 
 def observe(
@@ -189,6 +189,6 @@ def apply(
         metric, squares, products, taken = change(measure)
     else:
         # A period in proportion to the slots keeps the rebuilding at O(m n) a step.
-        due = squares.count % max(SHORTEST_PERIOD, bundle.live.size) == 0
+        due = squares.seen % max(SHORTEST_PERIOD, bundle.live.size) == 0
         metric, squares, products, taken = numerics.when(due, change, measure)
     return metric, squares, bundle._replace(products=products, spread=bundle.spread * taken), taken

@@ -18,9 +18,9 @@ PATIENT_NULLS = 3  # null steps in a row that are left to improve the model
 FAR_CUT = 15.0  # predicted decreases by which a cut's error shows that it is not local
 OVERSHOOT = 12.0  # predicted decreases by which a rise shows that the step was far too long
 OVERSHOOT_SHARE = 0.4  # of the excess, on a log scale, that mu takes up
-TIGHTENING = 0.4
+TIGHTENING = 0.4  # the most that one rise on a ridge adds to mu, as a share of it
 HALF_TIGHTENING = 100.0  # the cancellation at which half of that applies
-LARGEST_RISE = 100.0
+LARGEST_RISE = 100.0  # one wild value must not freeze the steps
 RETREAT = 30.0  # from a trial whose answer is of no use
 DUAL_DIGITS = 100.0  # roundings of the dual's entries that its optimum must exceed
 
@@ -56,7 +56,7 @@ def factor_after_null(gain: Array, error: Array, nulls: Array, cancellation: Arr
 
 
 def tightening(gain: Array, cancellation: Array) -> Array:
-    """For a diagonal metric. With more kinks than slots, the model never closes, and only shorter steps make progress."""
+    """For a diagonal metric: with more kinks than slots, only shorter steps make progress."""
     on_kinks = cancellation / (cancellation + HALF_TIGHTENING)
     return 1 + TIGHTENING * jnp.minimum(-gain, 1) * on_kinks
 

@@ -90,9 +90,8 @@ class Verdict(NamedTuple):
 
 def first_watch(like: Array) -> Watch:
     zero, count = jnp.zeros((), like.dtype), jnp.zeros((), jnp.int32)
-    return Watch(
-        zero, zero, zero, zero, zero, zero, zero, count, count, jnp.ones((), bool), count, count
-    )
+    counts = dict.fromkeys(("waiting", "passes", "doubts", "overturned"), count)
+    return Watch(*[zero] * len(Watch._fields))._replace(consistent=jnp.ones((), bool), **counts)
 
 
 def at_restart(watch: Watch, value: Array, slope: Array, first: Array) -> Watch:
