@@ -23,6 +23,7 @@ except ImportError as error:
 __all__ = ["convergence", "model", "trajectory"]
 
 _SERIOUS, _NULL, _LOSS, _ETA, _MU = "#1f6fb4", "#e08214", "#222222", "#1b9e77", "#7570b3"
+_FAINT_ETA = 1e-4  # of mu: a smaller eta does nothing, and its decay would swamp the axis
 _GRID = 150  # points along each axis
 _MARGIN = 0.2  # around the points shown, as a share of their range
 
@@ -77,7 +78,8 @@ def convergence(sol: Solution, ax: Axes | None = None) -> Axes:
 
     below = make_axes_locatable(ax).append_axes("bottom", size="40%", pad=0.12, sharex=ax)
     below.plot(calls, positive(history.mu), c=_MU, label=r"$\mu$")
-    below.plot(calls, positive(history.eta), ".-", c=_ETA, ms=3, label=r"$\eta$")
+    eta = np.where(history.eta > _FAINT_ETA * history.mu, history.eta, np.nan)
+    below.plot(calls, positive(eta), ".-", c=_ETA, ms=3, label=r"$\eta$")
     below.set(yscale="log", xlabel="evaluations")
     below.legend(frameon=False, ncols=2)
     return ax

@@ -42,3 +42,11 @@ def test_notebooks_are_committed_with_outputs_and_run_without_warnings(path):
     assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
     nbclient.execute(notebook, timeout=600)
     assert not [output for output in outputs(notebook) if output.get("name") == "stderr"]
+
+
+def test_the_progress_bar_is_a_widget_in_a_notebook():
+    code = "import jax_rpb as rpb; print(rpb.minimize(lambda x: abs(x - 3), 0, progress=True).nfev)"
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    bar, printed = nbclient.execute(notebook, timeout=600).cells[0].outputs
+    assert "application/vnd.jupyter.widget-view+json" in bar.data
+    assert re.search(rf"{int(printed.text)}/\?.*value=", str(notebook.metadata.widgets))

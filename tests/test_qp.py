@@ -44,7 +44,7 @@ def test_agrees_with_an_independent_solver(kind, route, dtype):
             assert weights.min() >= 0
             assert not weights[~live].any()
             assert abs(weights.sum() - 1) < 10 * np.finfo(dtype).eps
-            weights /= weights.sum()
+            weights = weights / weights.sum()
             excess = (weights - reference) @ (quadratic @ (weights + reference) / 2 + linear)
             assert excess <= 100 * np.finfo(dtype).eps * size + 1e-15
 

@@ -2,6 +2,7 @@
 
 import gc
 import io
+import re
 import weakref
 
 import jax
@@ -13,6 +14,8 @@ from numpy.testing import assert_allclose
 import jax_rpb as rpb
 from benchmarks.suite import numpy_oracle, traced_loss
 from tests.helpers import assert_same_leaves, l1, python, states
+
+CALLBACK = r"custom_call @\w*callback"
 
 
 def test_a_bad_member_does_not_lose_the_batch(dtype):
@@ -136,11 +139,12 @@ def test_exports_for_cuda_with_one_loop_full_precision_and_no_callback(different
     function = jax.jit(jax.grad(solve) if differentiate else solve)
     text = jax.export.export(function, platforms=["cuda"])(jnp.ones(3)).mlir_module()
     assert "stablehlo.while" in text
-    assert "callback" not in text
+    assert not re.search(CALLBACK, text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
-    assert "callback" in jax.jit(lambda goal: solve(goal, True)).lower(jnp.ones(3)).as_text()
+    with_bar = jax.jit(lambda goal: solve(goal, True)).trace(jnp.ones(3))
+    assert re.search(CALLBACK, with_bar.lower(lowering_platforms=("cuda",)).as_text())
 
 
 def stacked(x):

@@ -23,13 +23,24 @@ def simplex_qp(quadratic, linear):
         settings,
     ).solve()
     rough = np.maximum(answer.x, 0) / np.maximum(answer.x, 0).sum()
-    support = rough > np.array(answer.z[1:])
+    # A weight near zero may or may not belong, so each prefix of the likeliest is tried.
+    order = np.argsort(np.array(answer.z[1:]) - rough)
+    exact = (_on_support(quadratic, linear, order[: k + 1]) for k in range(m))
+    feasible = [a for a in exact if a.min() >= 0 and abs(a.sum() - 1) < 1e-12]
+
+    def gap(weights):
+        gradient = quadratic @ weights + linear
+        return weights @ gradient - gradient.min()
+
+    return min([*feasible, rough], key=gap)
+
+
+def _on_support(quadratic, linear, support):
     system = np.pad(quadratic[np.ix_(support, support)], (0, 1), constant_values=1.0)
     system[-1, -1] = 0
-    exact = np.zeros(m)
-    exact[support] = np.linalg.lstsq(system, np.append(-linear[support], 1), rcond=None)[0][:-1]
-    worse = (exact - rough) @ (quadratic @ (exact + rough) / 2 + linear) > 1e-15
-    return rough if exact.min() < 0 or worse or abs(exact.sum() - 1) > 1e-12 else exact
+    weights = np.zeros(len(linear))
+    weights[support] = np.linalg.lstsq(system, np.append(-linear[support], 1), rcond=None)[0][:-1]
+    return weights
 
 
 class Cut(NamedTuple):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import jaxopt
 from jax import Array
+from jaxopt.base import IterativeSolver, OptStep
 
 from jax_rpb import loop, numerics, sharding, staging
 from jax_rpb.layout import Layout, as_point
@@ -54,7 +54,7 @@ def _stage(call: Any, given: loop.Inputs | loop.Carry, switches: Any) -> tuple[A
         )
     solution = carry.solution
     state = _report(solution, settings.tol, carry)
-    return jaxopt.OptStep(settings.layout.unflatten(solution.x), state), parameters
+    return OptStep(settings.layout.unflatten(solution.x), state), parameters
 
 
 def _replicated(_: Any) -> Any:
@@ -62,7 +62,7 @@ def _replicated(_: Any) -> Any:
 
 
 @dataclass(eq=False)
-class ProximalBundle(jaxopt.base.IterativeSolver):  # type: ignore[misc]
+class ProximalBundle(IterativeSolver):  # type: ignore[misc]
     """The solver with jaxopt's interface. `run` has the derivative that `minimize` has.
 
     Args:
@@ -122,8 +122,8 @@ class ProximalBundle(jaxopt.base.IterativeSolver):  # type: ignore[misc]
             value_and_grad=bool(self.value_and_grad),
         )
         tol = 0.0 if self.tol is None else self.tol
-        return jaxopt.OptStep(solution.x, _report(solution, tol, None))
+        return OptStep(solution.x, _report(solution, tol, None))
 
 
 def _params(given: PyTree) -> PyTree:
-    return given.params if isinstance(given, jaxopt.OptStep) else given
+    return given.params if isinstance(given, OptStep) else given
