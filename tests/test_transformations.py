@@ -143,8 +143,8 @@ def test_exports_for_cuda_with_one_loop_full_precision_and_no_callback(different
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
-    with_bar = jax.jit(lambda goal: solve(goal, True)).trace(jnp.ones(3))
-    assert re.search(CALLBACK, with_bar.lower(lowering_platforms=("cuda",)).as_text())
+    with_bar = jax.jit(lambda goal: solve(goal, True)).lower(jnp.ones(3))
+    assert re.search(CALLBACK, with_bar.as_text())
 
 
 def stacked(x):

@@ -30,7 +30,7 @@ def simplex_qp(quadratic, linear):
 
     def gap(weights):
         gradient = quadratic @ weights + linear
-        return weights @ gradient - gradient.min()
+        return max(weights @ gradient - gradient.min(), 1e-15)  # ties go to the smallest support
 
     return min([*feasible, rough], key=gap)
 
