@@ -43,11 +43,13 @@ class Run(NamedTuple):
     status: rpb.Status
     gap: float
     nfev: int
-    false_success: bool
+    false_success: bool | None  # None where it is not judged
 
 
-def _run(label: str, solution: rpb.Solution, gap: float, is_good: Callable[[], bool]) -> Run:
-    false_success = bool(solution.success) and not is_good()
+def _run(
+    label: str, solution: rpb.Solution, gap: float, is_good: Callable[[], bool] | None = None
+) -> Run:
+    false_success = None if is_good is None else bool(solution.success) and not is_good()
     return Run(label, rpb.Status(int(solution.status)), gap, int(solution.nfev), false_success)
 
 
@@ -106,7 +108,7 @@ def under_noise(form: str, sizes: range, seeds: range) -> Iterator[Run]:
         for which, name in enumerate(suite.FERRIER):
             for seed in seeds:
                 solution, value = _noisy_ferrier(x0, which, list(NOISE_FORMS).index(form), seed)
-                yield _run(f"{name}_{n} seed {seed}", solution, float(value), lambda: True)
+                yield _run(f"{name}_{n} seed {seed}", solution, float(value))
 
 
 def jacobian_errors(name: str, seeds: range, dtype: Any, n: int = 8) -> list[float]:
@@ -138,7 +140,7 @@ def _report(title: str, groups: dict[str, list[Run]], within: dict[str, float]) 
                 f"{sum(run.gap <= within[name] for run in runs)} within {within[name]:g}",
                 max(run.gap for run in runs),
                 float(np.median([run.nfev for run in runs])),
-                sum(run.false_success for run in runs),
+                "-" if runs[0].false_success is None else sum(run.false_success for run in runs),
             ]
         )
     table(

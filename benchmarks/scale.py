@@ -73,10 +73,9 @@ def _step_cost(n: int, steps: int) -> list[float]:
     calls = [
         lambda: compiled(x0, goal, steps + 1),
         lambda: compiled(x0, goal, 1),
-        lambda: oracle(x0, goal),
-        lambda: product(array, goal),
     ]
-    long, short, asking, matvec = fastest(calls, 3)
+    long, short = fastest(calls, 3)
+    asking, matvec = fastest([lambda: oracle(x0, goal), lambda: product(array, goal)], 30)
     step, memory = (long - short) / steps - asking, compiled.memory_analysis()
     peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     return [step, step / matvec, peak / array.nbytes]

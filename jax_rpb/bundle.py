@@ -109,15 +109,16 @@ def merge(bundle: Bundle, into: Array, other: Array) -> Bundle:
 
     dd = row(bundle.products.dd, into) - row(bundle.products.dd, other)
     apart = share * (1 - share) * jnp.maximum(row(dd, into) - row(dd, other), 0)
-    gap = row(bundle.offsets, into) - row(bundle.offsets, other)
+    offsets = _set_row(bundle.offsets, into, mean(bundle.offsets))
+    # From the new rows: reading the old ones too would make XLA copy them all.
+    gap = row(offsets, into) - row(offsets, other)
+    scatter = numerics.ratio(share, 1 - share) * (gap @ gap)
     return bundle._replace(
         subgradients=_set_row(bundle.subgradients, into, mean(bundle.subgradients)),
-        offsets=_set_row(bundle.offsets, into, mean(bundle.offsets)),
+        offsets=offsets,
         errors=jnp.where(at, mean(bundle.errors), bundle.errors),
         spread=jnp.where(at, mean(bundle.spread) + apart / 2, bundle.spread),
-        variance=jnp.where(
-            at, mean(bundle.variance) + share * (1 - share) * (gap @ gap), bundle.variance
-        ),
+        variance=jnp.where(at, mean(bundle.variance) + scatter, bundle.variance),
         products=Products(*map(mixed, bundle.products)),
         weights=jnp.where(at, total, bundle.weights - moved),
         live=bundle.live | (at & (total > 0)),

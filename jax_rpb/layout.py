@@ -1,5 +1,6 @@
 """The caller's pytree on one side, and the solver's flat vector of one dtype on the other."""
 
+import functools
 import math
 import numbers
 from dataclasses import dataclass
@@ -36,6 +37,8 @@ def as_point(x0: PyTree) -> PyTree:
             raise TypeError(f"{where} is complex. Pass its real and imaginary parts as two leaves.")
         raise TypeError(f"{where} has dtype {leaf.dtype}, which is no number. Move it to args.")
 
+    if isinstance(x0, Array | np.ndarray) and x0.dtype in (np.float32, np.float64) and x0.size:
+        return x0  # the usual case, in a fraction of the time
     if _is_vector_of_numbers(x0):
         x0 = np.asarray(x0)
     point = jax.tree.map_with_path(as_floats, x0)
@@ -53,13 +56,13 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
 
-    @classmethod
-    def of(cls, point: PyTree) -> "Layout":
+    @staticmethod
+    def of(point: PyTree) -> "Layout":
         leaves, structure = jax.tree.flatten(point)
         dtypes = tuple(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
-        return cls(structure, tuple(leaf.shape for leaf in leaves), dtypes)
+        return _remembered(structure, tuple(leaf.shape for leaf in leaves), dtypes)
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
@@ -68,13 +71,13 @@ class Layout:
         pairs = zip(self.dtypes, self.shapes, strict=True)
         return [dtype for dtype, shape in pairs if math.prod(shape)]
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         """The solver's dtype: that of the widest leaf, and float32 at least."""
         wide = any(dtype.itemsize == 8 for dtype in self._used_dtypes)
         return np.dtype(np.float64 if wide else np.float32)
 
-    @property
+    @functools.cached_property
     def eps(self) -> float:
         """The machine epsilon of the coarsest leaf."""
         return max(float(jnp.finfo(dtype).eps) for dtype in self._used_dtypes)
@@ -116,3 +119,7 @@ class Layout:
                 f"shapes {self.shapes}. It has {structure} with shapes {shapes}."
             )
         return self.flatten([jnp.asarray(leaf) for leaf in leaves])
+
+
+# A small solve takes less than a millisecond, so what a layout has worked out is worth keeping.
+_remembered = functools.lru_cache(maxsize=64)(Layout)

@@ -22,7 +22,6 @@ class _Switches(NamedTuple):
     value_and_grad: bool
     history_rows: int
     progress: bool
-    default_tol: bool
 
 
 def minimize(
@@ -72,7 +71,7 @@ def minimize(
     point = as_point(x0)
     settings = settle(Layout.of(point), method, tol, max_evals, noise)
     rows = _history_rows(settings) if history else 0
-    switches = _Switches(bool(has_aux), bool(value_and_grad), rows, bool(progress), tol is None)
+    switches = _Switches(bool(has_aux), bool(value_and_grad), rows, bool(progress))
 
     loss = (fun, args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,))
     job = staging.Job(_solve, _out_specs, switches)
@@ -116,6 +115,6 @@ def _solve(
     def run(parameters: Parameters, inputs: loop.Inputs) -> loop.Carry:
         return loop.run(oracle, parameters, inputs, switches.history_rows, switches.progress)
 
-    solve = sensitivity.differentiable(run, oracle, switches.default_tol)
+    solve = sensitivity.differentiable(run, oracle)
     flat, derivative_holds = solve(parameters, inputs)
     return (dataclasses.replace(flat, x=layout.unflatten(flat.x)), derivative_holds), parameters

@@ -21,6 +21,9 @@ from jax_rpb.solution import Status
 
 SPARE_SLOTS = 8  # n + 1 cuts pin a vertex; a few more help the model
 MOST_SLOTS = 32  # more saves few evaluations, and XLA splits longer reductions into several kernels
+# With so few slots every array is within 512 bytes, and XLA runs the step on one thread, which is
+# a third faster. It is enough while it leaves this many beyond n.
+FEW_SLOTS, FEWEST_SPARE = 8, 3
 # A dense metric costs O(n^2) a cut, so it is used only while n is within a multiple of the slots.
 DENSE_PER_SLOT = 8
 DENSE_ALWAYS = 64
@@ -73,7 +76,8 @@ class Adaptive:
         checks.check_choice("qp", self.qp, ROUTES)
 
     def _slots(self, n: int, affordable: int) -> int:
-        return self.bundle_size or min(n + SPARE_SLOTS, MOST_SLOTS, affordable)
+        wanted = FEW_SLOTS if n + FEWEST_SPARE <= FEW_SLOTS else n + SPARE_SLOTS
+        return self.bundle_size or min(wanted, MOST_SLOTS, affordable)
 
     def _default_tol(self, eps: float) -> float:
         return max(DEFAULT_TOL, eps)

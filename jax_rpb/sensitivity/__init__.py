@@ -6,7 +6,7 @@ linearises the conditions that they satisfy. docs/derivatives.md has the whole a
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,26 +62,50 @@ def _has_ended_well(status: Array) -> Array:
     return (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
 
 
-def _sharp_solution(
-    oracle: Oracle, parameters: Parameters, state: State, default_tol: bool
-) -> tuple[Array, Array, Array, Array]:
-    """`(x, status, threshold, envelope)` of a solve at least as close as the default one."""
+class _End(NamedTuple):
+    """What the derivative needs from a solve."""
 
-    def read(state: State) -> tuple[Array, Array, Array, Array]:
+    x: Array
+    status: Array
+    threshold: Array
+    envelope: Array
+
+    @classmethod
+    def of(cls, state: State) -> "_End":
         now = state._iterate
-        return now.centre, now.status, now.memory.watch.reach, now.memory.envelope
+        return cls(now.centre, now.status, now.memory.watch.reach, now.memory.envelope)
 
-    settings = settle(oracle.layout, Adaptive(), None, None, None)
 
-    def solve_on() -> tuple[Array, Array, Array, Array]:
-        inputs = loop.Inputs(oracle.layout.unflatten(state._iterate.centre), settings, None)
-        return read(loop.run(oracle, parameters, inputs).state)
+def _solve_sharply(
+    run: Run, oracle: Oracle, parameters: Parameters, inputs: loop.Inputs
+) -> tuple[Solution, _End]:
+    """The caller's solve, and the end of one that is at least as close as the default."""
+    unflatten, default = (
+        oracle.layout.unflatten,
+        settle(oracle.layout, Adaptive(), None, None, None),
+    )
+    if not isinstance(inputs.settings.method, Adaptive):
+        solution = run(parameters, inputs).solution
+        sharper = loop.run(oracle, parameters, loop.Inputs(unflatten(solution.x), default, None))
+        return solution, _End.of(sharper.state)
 
-    if not isinstance(state._settings.method, Adaptive):
-        return solve_on()
-    if default_tol:
-        return read(state)
-    return jax.lax.cond(state._settings.tol > settings.tol, solve_on, lambda: read(state))
+    def solve(x: Array, tol: Array, max_evals: Array) -> tuple[Solution, _End]:
+        settings = dataclasses.replace(inputs.settings, tol=tol, max_evals=max_evals)
+        last = run(parameters, loop.Inputs(unflatten(x), settings, None))
+        return last.solution, _End.of(last.state)
+
+    # Both solves go through one loop, so that the solver is compiled once.
+    given = (oracle.layout.flatten(inputs.x0), inputs.settings.tol, inputs.settings.max_evals)
+    given = jax.tree.map(jnp.asarray, given)
+    solve = jax.jit(solve)
+
+    def one_pass(index: Array, before: tuple[Solution, _End]) -> tuple[Solution, _End]:
+        again = (before[1].x, default.tol, default.max_evals)
+        solution, end = solve(*numerics.select(index == 0, given, again))
+        return numerics.select(index == 0, solution, before[0]), end
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, *given))
+    return jax.lax.fori_loop(0, jnp.where(given[1] > default.tol, 2, 1), one_pass, nothing)
 
 
 def _zero_like(leaf: Array) -> Any:
@@ -89,7 +113,7 @@ def _zero_like(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def differentiable(run: Run, oracle: Oracle, default_tol: bool) -> Solve:
+def differentiable(run: Run, oracle: Oracle) -> Solve:
     """`run`, with a derivative. Its second result is false where that derivative does not hold."""
 
     @jax.custom_jvp
@@ -110,9 +134,7 @@ def differentiable(run: Run, oracle: Oracle, default_tol: bool) -> Solve:
 
         given = _first_order_only(parameters)
         moved, changes = [given[i] for i in moving], [changes[i] for i in moving]
-        last = run(given, inputs)
-        solution = last.solution
-        x, status, threshold, envelope = _sharp_solution(oracle, given, last.state, default_tol)
+        solution, (x, status, threshold, envelope) = _solve_sharply(run, oracle, given, inputs)
 
         def loss(x: Array, moved: list[Array]) -> Array:
             return oracle.loss(x, with_moving(moved))[0].astype(x.dtype)
