@@ -1,7 +1,7 @@
 """Losses with a parameter `t`, and their Jacobians dx/dt from outside the solver.
 
-The references are closed forms, or central differences of a conic solver or of SciPy. The tests
-and the gradient benchmark share them.
+The references are closed forms, or central differences of a conic solver, scikit-learn or SciPy.
+The tests and the benchmarks share them.
 """
 
 import warnings
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax import Array
+from sklearn.linear_model import Lasso
 
 PARAMETERS = 3  # t[0] scales a penalty or a weight; t[1] and t[2] shift the targets and the rows
 STEP = 1e-5
@@ -112,6 +113,9 @@ def reference_solution(name: str, t: np.ndarray, data: Data) -> np.ndarray:
     if name == "nonconvex":
         inside = _inside(t, data, n, np)
         return (1 + t[0]) * inside / np.linalg.norm(inside)
+    if name == "lasso":  # coordinate descent is exact on the zeros, and quick at any size
+        model = Lasso(0.2 * (1 + t[0]), fit_intercept=False, tol=1e-15, max_iter=100_000)
+        return model.fit(*data.at(t)).coef_
     x = cp.Variable(n)
     problem = cp.Problem(cp.Minimize(_convex_loss(name, _Cvx, x, t, data, np.sign(data.targets))))
     with warnings.catch_warnings():

@@ -98,10 +98,10 @@ def million() -> None:
 
 def gradient() -> None:
     rows = []
-    for name, n in [(k, n) for k in ("lasso", "l1_regression", "smooth") for n in (10, 200)] + [
-        ("lasso", 1000)
-    ]:
-        data = parametric.Data(*map(jnp.asarray, parametric.draw(0, n, rows_per_column=2)))
+    cases = [(name, n) for name in ("lasso", "l1_regression", "smooth") for n in (10, 200)]
+    for name, n in [*cases, ("lasso", 1000)]:
+        drawn = parametric.draw(0, n, rows_per_column=2)
+        data = parametric.Data(*map(jnp.asarray, drawn))
         loss, t = parametric.loss(name), jnp.zeros(parametric.PARAMETERS)
 
         def outer(t: Array, data: parametric.Data, loss=loss, n=n) -> Array:
@@ -110,8 +110,9 @@ def gradient() -> None:
         value, slope = jax.jit(outer), jax.jit(jax.grad(outer))
         calls = [lambda call=call, t=t, data=data: call(t, data) for call in (value, slope)]
         solve, both = fastest(calls, 1 if n > 200 else 5)
-        step = 1e-4 * jnp.eye(parametric.PARAMETERS)[1]
-        differences = (value(t + step, data) - value(t - step, data)) / 2e-4
-        rows.append([name, n, solve, both / solve, float(slope(t, data)[1]), float(differences)])
-    header = ["problem", "n", "solve, s", "gradient / solve", "derivative", "finite differences"]
+        x = parametric.reference_solution(name, np.asarray(t), drawn)
+        expected = 2 * x @ parametric.reference_jacobian(name, drawn)
+        error = np.linalg.norm(slope(t, data) - expected) / np.linalg.norm(expected)
+        rows.append([name, n, solve, both / solve, float(error)])
+    header = ["problem", "n", "solve, s", "gradient / solve", "relative error"]
     table("One gradient, its own solve included", header, rows)
