@@ -71,6 +71,37 @@ def test_a_loose_solve_still_gets_the_right_derivative(options):
     assert_allclose(jax.jacfwd(solve)(jnp.zeros(3)), expected, atol=1e-4)
 
 
+def shrink_singular_values(matrix):
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return (left * jnp.maximum(values - 1.3, 0)) @ right
+
+
+PROXIMAL_MAPS = {
+    "nuclear norm": (lambda x: 1.3 * jnp.linalg.norm(x, "nuc"), shrink_singular_values, (4, 3)),
+    "exact penalty": (
+        lambda x: 20 * (jnp.abs(x.sum() - 1) + jax.nn.relu(-x).sum()),
+        optax.projections.projection_simplex,
+        (8,),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROXIMAL_MAPS)
+def test_float32_on_a_cone_and_on_steep_kinks(name):
+    penalty, closed_form, shape = PROXIMAL_MAPS[name]
+
+    def solve(goal):
+        return rpb.minimize(lambda x: jnp.sum((x - goal) ** 2) / 2 + penalty(x), 0 * goal).x
+
+    with jax.enable_x64(False):
+        found, expected = (jax.jit(jax.jacfwd(f)) for f in (solve, closed_form))
+        goals = np.random.default_rng(0).normal(size=(20, *shape))
+        errors = np.array([np.abs(found(goal) - expected(goal)).max() for goal in goals])
+    # NaN is a refusal, which is allowed now and then. A wrong number never is.
+    assert not (errors > 5e-2).any()
+    assert np.isnan(errors).sum() <= 4
+
+
 def test_many_kinks_at_once():
     assert jacobian_errors("lasso", range(2), np.float64, n=70) == pytest.approx([0, 0], abs=1e-3)
 

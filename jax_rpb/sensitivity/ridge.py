@@ -24,6 +24,13 @@ FIRST_RADIUS = {4: (40.0, 2e-5), 8: (1000.0, 1e-9)}
 ROUNDS = 4  # of probing at one radius: a Newton step leaves a curved ridge, and the next returns
 SETTLED = 4.0  # stopping thresholds that are left to gain, or lost, at a point that passes
 ASTRAY = 30.0  # radii by which a step may raise the loss before the radius is given up
+# Where the pieces bend differently, their sum can be all rounding, as at the tip of a cone. Two
+# rounds of independent probes must then agree on it to this share, by the dtype's size.
+AGREEMENT = {4: 0.02, 8: 3e-4}
+# Close to such a tip, rounding also makes real curvature look flat. A flat direction is believed
+# only at this many times the first radius.
+WIDE = 10.0
+ALIKE = 0.4  # two pieces bend alike if they differ by less than eps to this power
 FLAT = 8.0  # units of rounding below which a curvature counts as none
 
 
@@ -35,26 +42,33 @@ class Ridge(NamedTuple):
     holds: Array
 
 
-def _hessian(landscape: Landscape, point: Array, pieces: Pieces) -> Array:
-    """The weighted pieces' Hessian. Pieces that bend alike along U, as most do, share one."""
+def _hessian(landscape: Landscape, point: Array, pieces: Pieces) -> tuple[Array, Array]:
+    """The weighted pieces' Hessian, and whether they all bend alike along U, as they mostly do.
+
+    Pieces that bend alike share one Hessian.
+    """
     n, places = point.size, point[None] + pieces.offsets
     direction = pieces.smooth @ numerics.scatter_directions(0, point)
     used = (jnp.arange(n + 1) <= pieces.rank) & (pieces.rank < n)
     bends = map_rows(lambda place: landscape.bend(place, direction), places, jnp.sum(used))
     bends, weights = bends @ pieces.smooth, pieces.weights
 
+    def like(first: Array | int) -> Array:
+        tolerance = numerics.eps(point) ** ALIKE * jnp.linalg.norm(bends[first])
+        return ~(jnp.linalg.norm(bends - bends[first][None], axis=1) > tolerance)
+
     def add_group(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         total, left = carry
         first = jnp.argmax(left)
-        tolerance = numerics.eps(point) ** 0.4 * jnp.linalg.norm(bends[first])
-        alike = left & ~(jnp.linalg.norm(bends - bends[first][None], axis=1) > tolerance)
+        alike = left & like(first)
         one = map_rows(
             lambda axis: landscape.bend(places[first], axis), jnp.eye(n, dtype=point.dtype), n
         )
         return total + jnp.sum(jnp.where(alike, weights, 0)) * one, left & ~alike
 
     start = (jnp.zeros_like(pieces.smooth), used)
-    return jax.lax.while_loop(lambda carry: jnp.any(carry[1]), add_group, start)[0]
+    total = jax.lax.while_loop(lambda carry: jnp.any(carry[1]), add_group, start)[0]
+    return total, jnp.all(like(0) | ~used)
 
 
 def _invert_on_smooth(hessian: Array, smooth: Array) -> tuple[Array, Array]:
@@ -85,18 +99,24 @@ def find_ridge(landscape: Landscape, x: Array, threshold: Array) -> Ridge:
     ) -> tuple[Ridge, Array, Array, Array, Array]:
         last, point, rise, attempt, rounds = carry
         pieces = find_pieces(landscape, point, radii[attempt], attempt * ROUNDS + rounds)
-        compliance, flat = _invert_on_smooth(_hessian(landscape, point, pieces), pieces.smooth)
-        slide = compliance @ pieces.gradient
+        hessian, alike = _hessian(landscape, point, pieces)
+        compliance, flat = _invert_on_smooth(hessian, pieces.smooth)
+        # Projected first: the gradient is large along V, where the compliance is only nearly 0.
+        tilt = pieces.smooth @ pieces.gradient
+        slide = compliance @ tilt
         next_point = landscape.representable(
             point - landscape.units * (pieces.levels @ pieces.duals + slide)
         )
         next_rise = landscape.loss(next_point) - value
 
         balanced = jnp.linalg.norm(pieces.gradient @ flat) <= gradient_noise(pieces.weights[1:])
-        left = jnp.maximum(jnp.abs(slide @ pieces.gradient), rise)
+        left = jnp.maximum(jnp.abs(slide @ tilt), rise)
         left = jnp.maximum(left, jnp.max(jnp.abs(pieces.levels)) / jnp.sqrt(1.0 + pieces.rank))
         repeats = (rounds > 0) & (pieces.rank == last.pieces.rank) & (pieces.rank >= 0)
-        holds = repeats & balanced & (left <= SETTLED * threshold)
+        change = jnp.max(jnp.abs(compliance - last.compliance))
+        agrees = change <= AGREEMENT[x.dtype.itemsize] * jnp.max(jnp.abs(compliance))
+        believed = jnp.all(flat == 0) | (radii[attempt] > WIDE * first_radius)
+        holds = repeats & (alike | (agrees & believed)) & balanced & (left <= SETTLED * threshold)
         goes_on = balanced & (next_rise <= ASTRAY * radii[attempt]) & (rounds + 1 < ROUNDS)
         return (
             Ridge(point, pieces, compliance, flat, holds),
