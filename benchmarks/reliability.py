@@ -111,14 +111,24 @@ def under_noise(form: str, sizes: range, seeds: range) -> Iterator[Run]:
                 yield _run(f"{name}_{n} seed {seed}", solution, float(value))
 
 
-def jacobian_errors(name: str, seeds: range, dtype: Any, n: int = 8) -> list[float]:
-    loss = parametric.loss(name)
-    jacobian = jax.jit(jax.jacrev(lambda t, data: rpb.minimize(loss, jnp.zeros(n), (t, data)).x))
+@functools.partial(jax.jit, static_argnums=0)
+def _jacobian(names: tuple[str, ...], which: int, data: parametric.Data) -> jax.Array:
+    def loss(x: jax.Array, t: jax.Array) -> jax.Array:
+        return jax.lax.switch(which, [parametric.loss(name) for name in names], x, t, data)
+
+    x0 = jnp.zeros(data.rows.shape[1])
+    return jax.jacrev(lambda t: rpb.minimize(loss, x0, t).x)(jnp.zeros(parametric.PARAMETERS))
+
+
+def jacobian_errors(
+    name: str, seeds: range, dtype: Any, n: int = 8, among: tuple[str, ...] = parametric.NAMES
+) -> list[float]:
+    """The problems `among` share a compilation."""
     errors = []
     for seed in seeds:
         data, reference = _reference(name, seed, n)
         with jax.enable_x64(dtype == np.float64):
-            found = np.asarray(jacobian(jnp.zeros(parametric.PARAMETERS), data))
+            found = np.asarray(_jacobian(among, among.index(name), data))
         errors.append(float(np.linalg.norm(found - reference) / np.linalg.norm(reference)))
     return errors
 

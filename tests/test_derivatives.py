@@ -103,7 +103,8 @@ def test_float32_on_a_cone_and_on_steep_kinks(name):
 
 
 def test_many_kinks_at_once():
-    assert jacobian_errors("lasso", range(2), np.float64, n=70) == pytest.approx([0, 0], abs=1e-3)
+    errors = jacobian_errors("lasso", range(2), np.float64, n=70, among=("lasso",))
+    assert errors == pytest.approx([0, 0], abs=1e-3)
 
 
 def test_an_unconverged_solve_raises_or_is_marked():
