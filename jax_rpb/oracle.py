@@ -36,7 +36,7 @@ class Oracle:
         return self.outputs[1] is not None
 
     def _run(self, x: Array, parameters: Parameters) -> PyTree:
-        leaves = jax.core.eval_jaxpr(self.program, parameters, x)
+        leaves = jax.core.eval_jaxpr(self.program, [], *parameters, x)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), leaves)
 
     def loss(self, x: Array, parameters: Parameters) -> tuple[Array, PyTree]:
@@ -103,4 +103,7 @@ def trace_oracle(
             "Write it with jax.numpy, or call it yourself through ask and tell (rpb.init and "
             "rpb.step), or use rpb.interop.scipy_method."
         ) from error
-    return Oracle(with_safe_extrema(traced.jaxpr), shapes, layout), list(traced.consts)
+    # The constants become arguments: they may be tracers, and the program outlives their trace.
+    program = traced.jaxpr
+    program = program.replace(constvars=[], invars=[*program.constvars, *program.invars])
+    return Oracle(with_safe_extrema(program), shapes, layout), list(traced.consts)
