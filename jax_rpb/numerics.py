@@ -71,12 +71,16 @@ def scatter_directions(seed: Array | int, like: Array) -> Array:
     return jnp.where(centred < 0, centred - 0.5, centred + 0.5)
 
 
-def full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Accelerators round float32 matrix products to about three digits unless told not to."""
+def own_arithmetic(function: Callable[P, T]) -> Callable[P, T]:
+    """The solver's arithmetic, whatever the caller has set for their own.
+
+    Accelerators round float32 matrix products to about three digits unless told not to, and the
+    rules multiply numbers by booleans, which strict promotion forbids.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
     return wrapped

@@ -132,10 +132,8 @@ def model(fun: Callable[..., Any], state: State, ax: Axes | None = None, *, args
     )
 
     grid = _span(np.append(centre + offsets, [centre, trial]))
-    loss, lines = (
-        _values(fun, args, layout, grid[:, None]),
-        heights + np.outer(grid - centre, slopes),
-    )
+    loss = _values(fun, args, layout, grid[:, None])
+    lines = heights + np.outer(grid - centre, slopes)
     ax.plot(grid, loss, c=_LOSS, label="loss")
     if eta > 0:
         lifted = loss + eta * (grid - centre) ** 2 / 2

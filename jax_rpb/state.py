@@ -132,7 +132,7 @@ def _probe(point: Array, attempt: Array, seed: Array, layout: Layout) -> Array:
     return layout.representable(point + radius * sizes * numerics.scatter_directions(seed, point))
 
 
-@numerics.full_precision
+@numerics.own_arithmetic
 def advance(state: State, value: Array, subgradient: Array) -> State:
     """One step of a running solve, on a flat subgradient."""
     settings, now = state._settings, state._iterate
@@ -200,7 +200,7 @@ def moved_to(state: State, point: PyTree) -> State:
     return numerics.select(state.done, state, dataclasses.replace(state, _iterate=now, _asked=flat))
 
 
-@numerics.full_precision
+@numerics.own_arithmetic
 def flat_solution(state: State) -> Solution:
     now = state._iterate
     certificate = cuts.certificate(now.bundle)

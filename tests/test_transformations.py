@@ -96,6 +96,17 @@ def test_clean_under_the_debugging_flags(dtype):
     assert classic.x.dtype == dtype
 
 
+@pytest.mark.parametrize("method", [rpb.Adaptive(), rpb.Classic()], ids=["adaptive", "classic"])
+def test_traces_under_strict_dtype_promotion(method, dtype):
+    def solve(goal, fun=l1):
+        return rpb.minimize(fun, jnp.zeros(2), goal, method=method, history=True).fun
+
+    noisy = rpb.perturb(l1, rpb.Noise(0.1, 0.1), jax.random.key(0))
+    with jax.numpy_dtype_promotion("strict"):
+        shapes = jax.eval_shape(lambda goal: (jax.grad(solve)(goal), solve(goal, noisy)), 1.0)
+    assert [shape.dtype for shape in shapes] == [dtype, dtype]
+
+
 @pytest.mark.parametrize(
     "method", [rpb.Adaptive(), rpb.Classic(keep="aggregate")], ids=["adaptive", "classic"]
 )

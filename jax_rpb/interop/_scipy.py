@@ -86,10 +86,8 @@ def scipy_method(
         warnings.warn(f"scipy_method does not use {', '.join(ignored)}.", OptimizeWarning, 3)
 
     with jax.enable_x64(True):
-        start, budget = (
-            np.asarray(x0, np.float64).ravel(),
-            maxiter if max_evals is None else max_evals,
-        )
+        start = np.asarray(x0, np.float64).ravel()
+        budget = maxiter if max_evals is None else max_evals
         state = init(start, method=method, tol=tol, max_evals=budget, noise=noise)
         at_centre = np.full_like(start, np.nan)
         while not np.asarray(state.status):

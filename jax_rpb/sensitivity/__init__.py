@@ -139,7 +139,7 @@ def differentiable(run: Run, oracle: Oracle) -> Solve:
         def loss(x: Array, moved: list[Array]) -> Array:
             return oracle.loss(x, with_moving(moved))[0].astype(x.dtype)
 
-        @numerics.full_precision
+        @numerics.own_arithmetic
         def linearise() -> tuple[Array, Array, Array]:
             units = restart.natural_shape(envelope) * numerics.ratio(1, jnp.max(envelope), 1)
             landscape = Landscape(lambda x: loss(x, moved), units, oracle.layout.representable)

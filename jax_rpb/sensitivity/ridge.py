@@ -42,6 +42,14 @@ class Ridge(NamedTuple):
     holds: Array
 
 
+class _Trying(NamedTuple):
+    last: Ridge
+    point: Array  # to probe around next
+    rise: Array  # of the loss there, above the solve's
+    attempt: Array  # which radius
+    rounds: Array  # so far at that radius
+
+
 def _hessian(landscape: Landscape, point: Array, pieces: Pieces) -> tuple[Array, Array]:
     """The weighted pieces' Hessian, and whether they all bend alike along U, as they mostly do.
 
@@ -94,9 +102,7 @@ def find_ridge(landscape: Landscape, x: Array, threshold: Array) -> Ridge:
     )
     radii = first_radius * jnp.asarray([RADIUS_RATIO**power for power in RADIUS_POWERS], x.dtype)
 
-    def one_round(
-        carry: tuple[Ridge, Array, Array, Array, Array],
-    ) -> tuple[Ridge, Array, Array, Array, Array]:
+    def one_round(carry: _Trying) -> _Trying:
         last, point, rise, attempt, rounds = carry
         pieces = find_pieces(landscape, point, radii[attempt], attempt * ROUNDS + rounds)
         hessian, alike = _hessian(landscape, point, pieces)
@@ -118,7 +124,7 @@ def find_ridge(landscape: Landscape, x: Array, threshold: Array) -> Ridge:
         believed = jnp.all(flat == 0) | (radii[attempt] > WIDE * first_radius)
         holds = repeats & (alike | (agrees & believed)) & balanced & (left <= SETTLED * threshold)
         goes_on = balanced & (next_rise <= ASTRAY * radii[attempt]) & (rounds + 1 < ROUNDS)
-        return (
+        return _Trying(
             Ridge(point, pieces, compliance, flat, holds),
             jnp.where(goes_on, next_point, x),
             next_rise,
@@ -127,7 +133,9 @@ def find_ridge(landscape: Landscape, x: Array, threshold: Array) -> Ridge:
         )
 
     square, zero = jnp.zeros((n, n), x.dtype), jnp.zeros((), jnp.int32)
-    start = (Ridge(x, no_pieces(x), square, square, jnp.zeros((), bool)), x, value, zero, zero)
+    nothing = Ridge(x, no_pieces(x), square, square, jnp.zeros((), bool))
     return jax.lax.while_loop(
-        lambda carry: ~carry[0].holds & (carry[3] < len(RADIUS_POWERS)), one_round, start
-    )[0]
+        lambda carry: ~carry.last.holds & (carry.attempt < len(RADIUS_POWERS)),
+        one_round,
+        _Trying(nothing, x, value, zero, zero),
+    ).last
