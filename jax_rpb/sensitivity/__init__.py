@@ -80,15 +80,14 @@ def _solve_sharply(
     run: Run, oracle: Oracle, parameters: Parameters, inputs: loop.Inputs
 ) -> tuple[Solution, _End]:
     """The caller's solve, and the end of one that is at least as close as the default."""
-    unflatten, default = (
-        oracle.layout.unflatten,
-        settle(oracle.layout, Adaptive(), None, None, None),
-    )
+    unflatten = oracle.layout.unflatten
+    default = settle(oracle.layout, Adaptive(), None, None, None)
     if not isinstance(inputs.settings.method, Adaptive):
         solution = run(parameters, inputs).solution
         sharper = loop.run(oracle, parameters, loop.Inputs(unflatten(solution.x), default, None))
         return solution, _End.of(sharper.state)
 
+    @jax.jit  # traced once, for its shapes and for the loop
     def solve(x: Array, tol: Array, max_evals: Array) -> tuple[Solution, _End]:
         settings = dataclasses.replace(inputs.settings, tol=tol, max_evals=max_evals)
         last = run(parameters, loop.Inputs(unflatten(x), settings, None))
@@ -97,7 +96,6 @@ def _solve_sharply(
     # Both solves go through one loop, so that the solver is compiled once.
     given = (oracle.layout.flatten(inputs.x0), inputs.settings.tol, inputs.settings.max_evals)
     given = jax.tree.map(jnp.asarray, given)
-    solve = jax.jit(solve)
 
     def one_pass(index: Array, before: tuple[Solution, _End]) -> tuple[Solution, _End]:
         again = (before[1].x, default.tol, default.max_evals)
