@@ -20,6 +20,8 @@ PARTS = {
         scale.million,
         scale.gradient,
         reliability.starts,
+        reliability.units,
+        reliability.faults,
         reliability.stress,
         reliability.noise,
         reliability.derivatives,

@@ -1,8 +1,11 @@
 """Evaluations and time to within 1e-4, beside other solvers."""
 
+import itertools
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
+import jax
 import numpy as np
 import optimistix
 from matplotlib.figure import Figure
@@ -12,7 +15,10 @@ from benchmarks import peers, suite
 from benchmarks.measure import fastest, geometric_mean, seconds, table
 
 GAP = 1e-4
+LARGE_BUDGET = 10_000  # as the recorded peers had at n = 1000
 RESULTS = Path(__file__).parent / "results"
+
+_SHIFTS = itertools.count(1)
 
 Counts = dict[str, np.ndarray]  # by solver, one entry for each case
 
@@ -70,8 +76,8 @@ def _profile(counts: Counts) -> None:
 def standard() -> None:
     cases, recorded = suite.the_38(), suite.recorded()
     counts, times = _side_by_side(cases, list(peers.SIDE_BY_SIDE))
-    for key in ("mpbngc", "lmbm"):
-        counts[f"{key.upper()} (recorded)"] = np.array([recorded[key][c.name] for c in cases])
+    for name, key in (("MPBNGC at its best", "mpbngc_at_its_best"), ("LMBM", "lmbm")):
+        counts[f"{name} (recorded)"] = np.array([recorded[key][c.name] for c in cases])
     rows = zip(
         [c.name for c in cases], *(column.tolist() for column in counts.values()), strict=True
     )
@@ -80,11 +86,12 @@ def standard() -> None:
     ends = [rpb.minimize(case.fun, case.x0) for case in cases]
     table(
         "The 38, run to their own end",
-        ["successes", "largest gap", "evaluations / those to 1e-4"],
+        ["successes", "largest gap", "evaluations", "evaluations / those to 1e-4"],
         [
             [
                 sum(bool(end.success) for end in ends),
                 max(case.gap(end.fun) for case, end in zip(cases, ends, strict=True)),
+                geometric_mean(int(end.nfev) for end in ends),
                 geometric_mean(np.array([int(end.nfev) for end in ends]) / counts["jax_rpb"]),
             ]
         ],
@@ -93,28 +100,34 @@ def standard() -> None:
 
 
 def held_out() -> None:
-    _summary("Held-out problems", *_side_by_side(suite.held_out(), ["jax_rpb", "Wolfe BFGS"]))
+    groups = {"Tuned functions at another size": suite.resized(), "New fits": suite.fits()}
+    for title, cases in groups.items():
+        _summary(title, *_side_by_side(cases, ["jax_rpb", "Wolfe BFGS"]))
 
 
 def large() -> None:
     recorded, rows = suite.recorded(), []
-    solvers = ["mpbngc", "lmbm", "scipy_lbfgsb", "adam_best_of_4"]
+    solvers = ["mpbngc_at_its_best", "lmbm", "scipy_lbfgsb", "adam_best_of_4"]
     for case in suite.the_ten():
-        budget = 30_000 if case.name == "maxq_1000" else 10_000
-        count = float(peers.ours(case, case.target(GAP), budget)())
+        count = float(peers.ours(case, case.target(GAP), LARGE_BUDGET)())
         rows.append([case.name, count, *(recorded[solver][case.name] for solver in solvers)])
     table("Evaluations to within 1e-4 at n = 1000", ["problem", "jax_rpb", *solvers], rows)
+
+
+def _new_loss(case: suite.Case) -> Callable[..., jax.Array]:
+    shift = next(_SHIFTS)
+    return lambda x, _=None: case.fun(x) + shift
 
 
 def first_call() -> None:
     rows = []
     for case in (suite.case("cb2"), suite.case("maxquad"), suite.case("chained_lq", 50)):
         solver = optimistix.BFGS(rtol=1e-8, atol=1e-8)
-        # A new function object each time, so that nothing is found compiled.
+        # A new loss each time, so that nothing is found compiled.
         calls = [
-            lambda c=case: rpb.minimize(lambda x: c.fun(x), c.x0, max_evals=1),
+            lambda c=case: rpb.minimize(_new_loss(c), c.x0, max_evals=1),
             lambda c=case, s=solver: optimistix.minimise(
-                lambda x, _: c.fun(x), s, c.x0, max_steps=1, throw=False
+                _new_loss(c), s, c.x0, max_steps=1, throw=False
             ),
         ]
         ours, theirs = np.median([[seconds(call) for call in calls] for _ in range(3)], axis=0)

@@ -41,14 +41,15 @@ class _Jax:
     """The cvxpy atoms that the losses use, so that each is written once."""
 
     sum, abs, max, square, multiply = jnp.sum, jnp.abs, jnp.max, jnp.square, jnp.multiply
-    norm2 = staticmethod(jnp.linalg.norm)
+    row_norms = staticmethod(lambda v: jnp.linalg.norm(v, axis=1))
     pos = staticmethod(lambda v: jnp.maximum(v, 0))
-    stack = staticmethod(jnp.stack)
+    stack_rows = staticmethod(jnp.stack)
 
 
 class _Cvx:
     sum, abs, max, square, multiply = cp.sum, cp.abs, cp.max, cp.square, cp.multiply
-    norm2, pos, stack = cp.norm2, cp.pos, cp.hstack
+    pos, stack_rows = cp.pos, cp.vstack
+    row_norms = staticmethod(lambda v: cp.norm(v, 2, axis=1))
 
 
 def _convex_loss(name: str, ops: Any, x: Any, t: Any, data: Data, labels: Any) -> Any:
@@ -58,7 +59,7 @@ def _convex_loss(name: str, ops: Any, x: Any, t: Any, data: Data, labels: Any) -
     if name == "lasso":
         return fit + 0.2 * weight * ops.sum(ops.abs(x))
     if name == "group_lasso":
-        return fit + 0.5 * weight * sum(ops.norm2(x[i : i + 2]) for i in range(0, x.shape[0], 2))
+        return fit + 0.5 * weight * ops.sum(ops.row_norms(ops.stack_rows([x[::2], x[1::2]]).T))
     if name == "l1_regression":
         return ops.sum(ops.abs(residuals))
     if name == "quantile":
@@ -69,9 +70,7 @@ def _convex_loss(name: str, ops: Any, x: Any, t: Any, data: Data, labels: Any) -
     if name == "chebyshev":
         return ops.max(ops.abs(residuals))
     if name == "enclosing_ball":
-        if ops is _Jax:
-            return jnp.max(jnp.linalg.norm(rows - x[None], axis=1))
-        return ops.max(ops.stack([ops.norm2(row - x) for row in rows]))
+        return ops.max(ops.row_norms(rows - np.ones((count, 1)) @ x[None]))
     if name == "l1_distance":
         return ops.sum(ops.abs(x - targets[: x.shape[0]]))
     assert name == "smooth"

@@ -2,40 +2,21 @@
 
 import collections
 import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
 import jax_rpb as rpb
-from benchmarks import convex, parametric, suite
+from benchmarks import convex, judges, parametric, suite
 from benchmarks.measure import table
 
 FALSE_SUCCESS = {np.float64: 1e-6, np.float32: 1e-3}  # the gap past which a success is false
-
-
-def is_stationary(oracle: Callable[[Any], Any], x: np.ndarray) -> bool:
-    """Gradient sampling: do the gradients within 1e-4 of `x` nearly surround zero?
-
-    Each new sample lies down the shortest combination so far, where a missing piece would be.
-    """
-    rng, radius = np.random.default_rng(0), 1e-4 * max(1, np.abs(x).max())
-    gradients, direction = [], np.zeros(x.size)
-    for _ in range(20 * x.size + 40):
-        scatter = rng.normal(size=x.size)
-        sample = x + radius * (0.9 * direction + 0.1 * scatter / np.linalg.norm(scatter))
-        gradients.append(oracle(sample)[1])
-        scaled = np.transpose(gradients) / max(1, np.abs(gradients).max())
-        system, side = np.vstack([scaled, np.ones(len(gradients))]), np.eye(x.size + 1)[-1]
-        weights = scipy.optimize.nnls(system, side, maxiter=100 * len(gradients) + 100)[0]
-        shortest = scaled @ weights / weights.sum()
-        if np.linalg.norm(shortest) <= 1e-3:
-            return True
-        direction = -shortest / np.linalg.norm(shortest)
-    return False
 
 
 class Run(NamedTuple):
@@ -43,23 +24,76 @@ class Run(NamedTuple):
     status: rpb.Status
     gap: float
     nfev: int
-    false_success: bool | None  # None where it is not judged
+    false_success: bool
 
 
-def _run(
-    label: str, solution: rpb.Solution, gap: float, is_good: Callable[[], bool] | None = None
-) -> Run:
-    false_success = None if is_good is None else bool(solution.success) and not is_good()
+def _run(label: str, solution: rpb.Solution, gap: float, is_good: Callable[[], bool]) -> Run:
+    false_success = bool(solution.success) and not is_good()
     return Run(label, rpb.Status(int(solution.status)), gap, int(solution.nfev), false_success)
 
 
 def from_random_starts(cases: list[suite.Case], case: suite.Case, count: int) -> Iterator[Run]:
-    oracle, rng = suite.numpy_oracle(case.fun, case.x0), np.random.default_rng(1)
+    rng = np.random.default_rng(1)
     for start in range(count):
         x0 = case.x0 + (1 + np.abs(case.x0)) * rng.uniform(-1, 1, case.x0.size)
         solution = suite.solve_among(cases, case, x0)
-        check = functools.partial(is_stationary, oracle, np.asarray(solution.x))
+        check = functools.partial(judges.is_stationary, case.fun, solution.x)
         yield _run(f"{case.name} start {start}", solution, case.gap(solution.fun), check)
+
+
+def in_units(dtype: Any, seed: int | None) -> Iterator[Run]:
+    """The 38, with each variable in a random unit from 1e-8 to 1e8; with no seed, in their own."""
+    rng = np.random.default_rng(seed)
+    with jax.enable_x64(dtype == np.float64):
+        cases = suite.the_38()
+    for case in cases:
+        units = 1.0 if seed is None else 10 ** rng.uniform(-8, 8, case.x0.size)
+        with jax.enable_x64(dtype == np.float64):
+            solution = jax.device_get(suite.solve_among(cases, case, units=units))
+        gap, x = case.gap(solution.fun), solution.x / units
+
+        def is_good(gap: float = gap, case: suite.Case = case, x: Any = x) -> bool:
+            return gap <= FALSE_SUCCESS[dtype] or judges.is_stationary(case.fun, x)
+
+        yield _run(f"{case.name} seed {seed}", solution, gap, is_good)
+
+
+# What a faulty oracle returns for `max(A x + b) + x.x / 2`, given the right row of A, a random row,
+# x, and a uniform draw.
+FAULTS: dict[str, Callable[..., np.ndarray]] = {
+    "none": lambda right, other, x, draw: right + x,
+    "1 in 10 is zero": lambda right, other, x, draw: (right + x) * (draw > 0.1),
+    "1 in 10 has the wrong sign": lambda right, other, x, draw: (right + x) * np.sign(draw - 0.1),
+    "3 in 10 are another piece's": lambda right, other, x, draw: (
+        (other if draw < 0.3 else right) + x
+    ),
+    "the maximum's is halved": lambda right, other, x, draw: right / 2 + x,
+    "the maximum's is doubled": lambda right, other, x, draw: 2 * right + x,
+    "each is off by 0.1": lambda right, other, x, draw: right + x + 0.1,
+    "one variable's is left out": lambda right, other, x, draw: (right + x) * [1, 1, 1, 0],
+}
+
+
+def with_fault(fault: str, seed: int, dtype: Any) -> tuple[rpb.Solution, float]:
+    """A solve by ask and tell on exact values, and its gap."""
+    rng = np.random.default_rng(seed)
+    rows, offsets = rng.normal(size=(30, 4)), rng.normal(size=30)
+    with jax.enable_x64(dtype == np.float64):
+        state = rpb.init(rng.normal(size=4) * (seed % 2))
+        while not np.asarray(state.status):
+            x = np.asarray(state._asked, float)
+            pieces = rows @ x + offsets
+            grad = FAULTS[fault](rows[pieces.argmax()], rng.choice(rows), x, rng.random())
+            state = rpb.step(state, dtype(pieces.max() + x @ x / 2), grad.astype(dtype))
+        solution = jax.device_get(state.solution)
+    return solution, float(solution.fun) - _least_with_pieces(rows.tobytes(), offsets.tobytes())
+
+
+@functools.cache
+def _least_with_pieces(rows: bytes, offsets: bytes) -> float:
+    x = cp.Variable(4)
+    pieces = np.frombuffer(rows).reshape(-1, 4) @ x + np.frombuffer(offsets)
+    return cp.Problem(cp.Minimize(cp.max(pieces) + cp.sum_squares(x) / 2)).solve(cp.CLARABEL)
 
 
 def on_convex(seeds: range, n: int, dtype: Any, bundle_size: int | None) -> Iterator[Run]:
@@ -108,7 +142,10 @@ def under_noise(form: str, sizes: range, seeds: range) -> Iterator[Run]:
         for which, name in enumerate(suite.FERRIER):
             for seed in seeds:
                 solution, value = _noisy_ferrier(x0, which, list(NOISE_FORMS).index(form), seed)
-                yield _run(f"{name}_{n} seed {seed}", solution, float(value))
+                bounds = [float(bound(solution.x)) for bound in NOISE_FORMS[form]]
+                fun = rpb.problems.get(name).fun
+                check = functools.partial(judges.is_at_noise_floor, fun, solution.x, 0.0, *bounds)
+                yield _run(f"{name}_{n} seed {seed}", solution, float(value), check)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -150,7 +187,7 @@ def _report(title: str, groups: dict[str, list[Run]], within: dict[str, float]) 
                 f"{sum(run.gap <= within[name] for run in runs)} within {within[name]:g}",
                 max(run.gap for run in runs),
                 float(np.median([run.nfev for run in runs])),
-                "-" if runs[0].false_success is None else sum(run.false_success for run in runs),
+                sum(run.false_success for run in runs),
             ]
         )
     table(
@@ -164,15 +201,25 @@ def _report(title: str, groups: dict[str, list[Run]], within: dict[str, float]) 
 
 def starts() -> None:
     cases = suite.the_38()
-    random = [run for case in cases for run in from_random_starts(cases, case, 10)]
-    with jax.enable_x64(False):
-        cases, single = suite.the_38(), []
-        for case in cases:
-            solution = suite.solve_among(cases, case)
-            gap = case.gap(solution.fun)
-            single.append(_run(case.name, solution, gap, lambda gap=gap: gap <= 1e-3))
-    groups = {"10 random starts each": random, "usual start, float32": single}
-    _report("The 38", groups, dict(zip(groups, (1e-6, 1e-4), strict=True)))
+    runs = [run for case in cases for run in from_random_starts(cases, case, 10)]
+    _report("The 38", {"10 random starts each": runs}, {"10 random starts each": 1e-6})
+
+
+def units() -> None:
+    for dtype, gap in ((np.float64, 1e-6), (np.float32, 1e-4)):
+        groups = {f"draw {seed}": list(in_units(dtype, seed)) for seed in range(10)}
+        groups = {"their own units": list(in_units(dtype, None)), **groups}
+        _report(f"The 38 in units, {np.dtype(dtype).name}", groups, dict.fromkeys(groups, gap))
+
+
+def faults() -> None:
+    for dtype, limit in ((np.float64, 1e-6), (np.float32, 1e-4)):
+        groups: dict[str, list[Run]] = {fault: [] for fault in FAULTS}
+        for fault, seed in itertools.product(FAULTS, range(1000, 1200)):
+            solution, gap = with_fault(fault, seed, dtype)
+            check = functools.partial(operator.le, gap, limit)
+            groups[fault].append(_run(f"{fault}, seed {seed}", solution, gap, check))
+        _report(f"Wrong subgradients, {np.dtype(dtype).name}", groups, dict.fromkeys(groups, limit))
 
 
 def stress() -> None:
@@ -183,7 +230,9 @@ def stress() -> None:
         ]
         for dtype in FALSE_SUCCESS
     }
-    _report("2,000 random convex problems", groups, {"float64": 1e-6, "float32": 1e-4})
+    _report(
+        "1,000 random convex problems, in each dtype", groups, {"float64": 1e-6, "float32": 1e-4}
+    )
 
 
 def noise() -> None:

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
-from sklearn.linear_model import QuantileRegressor
 
 import jax_rpb as rpb
 from benchmarks import parametric
@@ -20,10 +20,14 @@ def quantile() -> None:
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(20_000, 20))
     targets = rows @ rng.normal(size=20) + rng.standard_t(3, size=len(rows))
-    model = QuantileRegressor(quantile=0.9, alpha=0)
-    theirs = seconds(lambda: model.fit(rows, targets).coef_)
-    data = (jnp.asarray(rows), jnp.asarray(targets))
-    best = float(_pinball(np.append(model.intercept_, model.coef_), *data))
+    data, columns = (jnp.asarray(rows), jnp.asarray(targets)), np.insert(rows, 0, 1, axis=1).T
+
+    def dual(method: str) -> float:
+        problem = {"A_eq": columns, "b_eq": np.zeros(21), "bounds": (-0.1, 0.9), "method": method}
+        return -scipy.optimize.linprog(-targets, **problem).fun / len(rows)
+
+    best = dual("highs-ipm")
+    theirs = min(fastest([lambda: dual("highs-ds"), lambda: dual("highs-ipm")], 1))
 
     def solve() -> rpb.Solution:
         return rpb.minimize(_pinball, np.zeros(21), data)
@@ -31,7 +35,7 @@ def quantile() -> None:
     first, (ours,) = seconds(solve), fastest([solve], 5)
     table(
         "Quantile regression, 20,000 by 20, to the solver's own end",
-        ["gap", "first call, s", "warm, s", "QuantileRegressor, s", "its time / ours"],
+        ["gap", "first call, s", "warm, s", "the dual LP by HiGHS, s", "its time / ours"],
         [[(float(solve().fun) - best) / (1 + best), first, ours, theirs, theirs / ours]],
     )
 
@@ -98,7 +102,9 @@ def million() -> None:
 
 def gradient() -> None:
     rows = []
-    cases = [(name, n) for name in ("lasso", "l1_regression", "smooth") for n in (10, 200)]
+    cases = [
+        (name, n) for name in ("lasso", "group_lasso", "l1_regression", "smooth") for n in (10, 200)
+    ]
     for name, n in [*cases, ("lasso", 1000)]:
         drawn = parametric.draw(0, n, rows_per_column=2)
         data = parametric.Data(*map(jnp.asarray, drawn))
@@ -109,7 +115,7 @@ def gradient() -> None:
 
         value, slope = jax.jit(outer), jax.jit(jax.grad(outer))
         calls = [lambda call=call, t=t, data=data: call(t, data) for call in (value, slope)]
-        solve, both = fastest(calls, 1 if n > 200 else 5)
+        solve, both = fastest(calls, 1 if n > 200 else 3)
         x = parametric.reference_solution(name, np.asarray(t), drawn)
         expected = 2 * x @ parametric.reference_jacobian(name, drawn)
         error = np.linalg.norm(slope(t, data) - expected) / np.linalg.norm(expected)

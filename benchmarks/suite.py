@@ -13,7 +13,7 @@ import numpy as np
 import jax_rpb as rpb
 from benchmarks import parametric
 from jax_rpb.layout import Layout
-from jax_rpb.oracle import trace_oracle
+from jax_rpb.oracle import Form, trace_oracle
 from jax_rpb.problems.scalable import SCALABLE
 from jax_rpb.problems.small import SMALL
 
@@ -52,14 +52,16 @@ def the_ten() -> list[Case]:
     return [case(name, 1000) for name in CHAINED]
 
 
-def held_out() -> list[Case]:
-    """Instances that no default was tuned on: other sizes and starts, and fits to random data."""
-    cases, rng = [], np.random.default_rng(7)
-    for name in CHAINED:
-        if name != "chained_mifflin_2":  # its optimum is unknown at this size
-            usual = case(name, 25)
-            cases.append(usual._replace(x0=usual.x0 * rng.uniform(0.6, 1.2, 25)))
-    t, data = np.zeros(parametric.PARAMETERS), parametric.draw(100, 16)
+def resized() -> list[Case]:
+    """Functions that the defaults were tuned on, at another size and from other starts."""
+    rng = np.random.default_rng(7)
+    usual = [case(name, 25) for name in CHAINED if name != "chained_mifflin_2"]  # optimum unknown
+    return [one._replace(x0=one.x0 * rng.uniform(0.6, 1.2, 25)) for one in usual]
+
+
+def fits() -> list[Case]:
+    """Fits to random data that no default was tuned on, though some were on fits of these kinds."""
+    cases, t, data = [], np.zeros(parametric.PARAMETERS), parametric.draw(100, 16)
     for name in parametric.NAMES:
         fun = functools.partial(parametric.loss(name), t=t, data=data)
         best = float(fun(parametric.reference_solution(name, t, data)))
@@ -74,17 +76,21 @@ def recorded() -> dict[str, dict[str, float]]:
         for row in csv.DictReader(file):
             count = float(row["evals_to_1e-4"] or "inf")
             counts.setdefault(row["solver"], {})[row["problem"]] = count
+    convex = counts.pop("mpbngc_convex")
+    counts["mpbngc_at_its_best"] = {
+        name: min(count, convex.get(name, np.inf)) for name, count in counts["mpbngc"].items()
+    }
     return counts
 
 
 def traced_loss(fun: Callable[..., Any], x0: Any) -> Callable[[jax.Array], jax.Array]:
     """`fun` as `minimize` sees it, so that every solver gets the same subgradients."""
-    oracle, parameters = trace_oracle(fun, (), Layout.of(x0), False, False)
-    return lambda x: oracle.loss(x, parameters)[0]
+    oracle, parameters = trace_oracle(fun, [], Form(Layout.of(x0)))
+    return lambda x: oracle.value(x, parameters)
 
 
 def numpy_oracle(fun: Callable[..., Any], x0: Any) -> Callable[[Any], tuple[Any, np.ndarray]]:
-    loss = jax.value_and_grad(traced_loss(fun, x0))
+    loss = rpb.value_and_grad(fun)
     # One array out: each transfer costs as much as a small loss does.
     packed = jax.jit(lambda x: jnp.append(*loss(x)[::-1]))
 
@@ -96,13 +102,16 @@ def numpy_oracle(fun: Callable[..., Any], x0: Any) -> Callable[[Any], tuple[Any,
     return oracle
 
 
-@functools.cache
-def _any_of(funs: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:
-    return lambda x, which: jax.lax.switch(which, funs, x)
+def _any_of(x: jax.Array, funs: tuple[Any, ...], which: jax.Array, units: jax.Array) -> jax.Array:
+    return jax.lax.switch(which, funs, x / units)
 
 
-def solve_among(cases: list[Case], one: Case, x0: Any = None, **options: Any) -> rpb.Solution:
-    """`minimize` on `one`, sharing a compilation with the other `cases` of its size."""
+def solve_among(
+    cases: list[Case], one: Case, x0: Any = None, units: Any = 1.0, **options: Any
+) -> rpb.Solution:
+    """`minimize` on `one`, with x times `units`. The `cases` of its size share a compilation."""
     funs = tuple(other.fun for other in cases if other.x0.size == one.x0.size)
-    start = one.x0 if x0 is None else x0
-    return rpb.minimize(_any_of(funs), start, jnp.int32(funs.index(one.fun)), **options)
+    start = np.asarray(one.x0 if x0 is None else x0)
+    units = np.full_like(start, units)
+    args = (funs, jnp.int32(funs.index(one.fun)), units)
+    return rpb.minimize(_any_of, start * units, args, **options)

@@ -5,8 +5,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jax_rpb import problems
+from jax_rpb.gradients import value_and_grad
 from jax_rpb.methods import Adaptive, Classic
 from jax_rpb.noise import Noise, perturb
+from jax_rpb.saved import restore
 from jax_rpb.solution import Solution, Status
 from jax_rpb.solve import minimize
 from jax_rpb.state import init, step
@@ -25,7 +27,9 @@ __all__ = [
     "minimize",
     "perturb",
     "problems",
+    "restore",
     "step",
+    "value_and_grad",
 ]
 
 

@@ -212,6 +212,15 @@ def remeasure(bundle: Bundle, metric: Metric) -> Products:
     return Products(slopes @ slopes.T, rows[0] @ rows[1].T, offsets @ offsets.T)
 
 
+def usual_slopes(bundle: Bundle) -> Array:
+    """The size of each coordinate of the subgradients in the aggregate, before they cancel."""
+
+    def add(slot: Array, total: Array) -> Array:  # row by row, so as not to copy the bundle
+        return total + row(bundle.weights, slot) * jnp.abs(row(bundle.subgradients, slot))
+
+    return jax.lax.fori_loop(0, bundle.live.size, add, jnp.zeros_like(bundle.subgradients[0]))
+
+
 def certificate(bundle: Bundle) -> Certificate:
     """The aggregate (16) of the latest dual, in the caller's own variables."""
     reach = jnp.sqrt(jax.lax.map(lambda offset: offset @ offset, bundle.offsets) + bundle.variance)

@@ -7,6 +7,7 @@ traced loss gets these rules in place of JAX's.
 """
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -14,13 +15,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_rpb import devices, programs
+
 # A loss is differentiated through these. What other primitives hold is left alone.
-_TRANSPARENT = ("jit", "scan", "cond", "checkpoint", "remat2")
+_TRANSPARENT = ("jit", "scan", "cond", "while", "checkpoint", "remat2", "closed_call", "shard_map")
+# So that a compiled function inside the loss is not compiled again after each rewriting.
+_rewritings: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _of_two(largest: bool, a: Array, b: Array) -> Array:
-    return (jax.lax.max if largest else jax.lax.min)(a, b)
+    # A program is rewritten outside its `shard_map`, where JAX does not pass on these axes.
+    return devices.retyped((jax.lax.max if largest else jax.lax.min)(a, b), devices.axes_of((a, b)))
 
 
 @_of_two.defjvp
@@ -34,7 +40,7 @@ def _of_two_jvp(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _of_many(largest: bool, axes: tuple[int, ...], values: Array) -> Array:
-    return (jnp.max if largest else jnp.min)(values, axes)
+    return devices.retyped((jnp.max if largest else jnp.min)(values, axes), devices.axes_of(values))
 
 
 @_of_many.defjvp
@@ -74,7 +80,8 @@ def _replacement(equation: Any) -> Callable[..., Array] | None:
 def _rewritten(equation: Any) -> Any:
     replacement = _replacement(equation)
     if replacement is not None:
-        (safe,) = jax.make_jaxpr(replacement)(*(v.aval for v in equation.invars)).eqns
+        with equation.ctx.manager:
+            (safe,) = jax.make_jaxpr(replacement)(*(v.aval for v in equation.invars)).eqns
         return safe.replace(invars=equation.invars, outvars=equation.outvars)
     if equation.primitive.name in _TRANSPARENT:
         params = {key: with_safe_extrema(value) for key, value in equation.params.items()}
@@ -90,9 +97,12 @@ def with_safe_extrema(program: Any) -> Any:
         return program if all(a is b for a, b in zip(parts, program, strict=True)) else parts
     if not hasattr(program, "eqns"):
         return program
-    inner = getattr(program, "jaxpr", program)  # before JAX 0.12, a closed jaxpr wraps an open one
+    if program in _rewritings:
+        return _rewritings[program]
+    inner = programs.opened(program)
     equations = [_rewritten(equation) for equation in inner.eqns]
     if all(new is old for new, old in zip(equations, inner.eqns, strict=True)):
         return program
     rewritten = inner.replace(eqns=equations)
-    return rewritten if inner is program else program.replace(jaxpr=rewritten)
+    _rewritings[program] = rewritten if inner is program else program.replace(jaxpr=rewritten)
+    return _rewritings[program]

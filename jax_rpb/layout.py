@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ def _is_vector_of_numbers(tree: PyTree) -> bool:
 
 
 def as_point(x0: PyTree) -> PyTree:
-    """`x0` with float arrays for leaves. A flat list of numbers is one vector, as in SciPy."""
+    """`x0` with inexact arrays for leaves. A flat list of numbers is one vector, as in SciPy."""
 
     def as_floats(path: Any, leaf: Any) -> Any:
         where = "x0" + jax.tree_util.keystr(path)
@@ -29,12 +30,10 @@ def as_point(x0: PyTree) -> PyTree:
             leaf = np.asarray(leaf if isinstance(leaf, complex | np.generic) else float(leaf))  # type: ignore[arg-type]
         if not isinstance(leaf, Array | np.ndarray | np.generic):
             raise TypeError(f"{where} is {leaf!r}, which is no number or array. Move it to args.")
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
             return leaf
         if jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool:
             return leaf.astype(float)
-        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
-            raise TypeError(f"{where} is complex. Pass its real and imaginary parts as two leaves.")
         raise TypeError(f"{where} has dtype {leaf.dtype}, which is no number. Move it to args.")
 
     if isinstance(x0, Array | np.ndarray) and x0.dtype in (np.float32, np.float64) and x0.size:
@@ -47,10 +46,17 @@ def as_point(x0: PyTree) -> PyTree:
     return point
 
 
+def _joined(part: Array, dtype: np.dtype) -> Array:
+    return jax.lax.complex(*jnp.split(part, 2)) if dtype.kind == "c" else part
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Layout:
-    """The structure, shapes and dtypes of a point."""
+    """The structure, shapes and dtypes of a point.
+
+    In the flat vector, a complex leaf has its real parts and then its imaginary parts.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -63,13 +69,18 @@ class Layout:
         return _remembered(structure, tuple(leaf.shape for leaf in leaves), dtypes)
 
     @functools.cached_property
+    def _lengths(self) -> list[int]:
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return [math.prod(shape) * (2 if dtype.kind == "c" else 1) for shape, dtype in pairs]
+
+    @functools.cached_property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        return sum(self._lengths)
 
     @property
     def _used_dtypes(self) -> list[np.dtype]:
         pairs = zip(self.dtypes, self.shapes, strict=True)
-        return [dtype for dtype, shape in pairs if math.prod(shape)]
+        return [np.dtype(jnp.finfo(dtype).dtype) for dtype, shape in pairs if math.prod(shape)]
 
     @functools.cached_property
     def dtype(self) -> np.dtype:
@@ -83,19 +94,31 @@ class Layout:
         return max(float(jnp.finfo(dtype).eps) for dtype in self._used_dtypes)
 
     def flatten(self, point: PyTree) -> Array:
-        leaves = jax.tree.leaves(point)
-        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
+        parts = []
+        for leaf, dtype in zip(jax.tree.leaves(point), self.dtypes, strict=True):
+            parts += [jnp.real(leaf), jnp.imag(leaf)] if dtype.kind == "c" else [leaf]
+        return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
 
     def _split(self, vector: Array) -> list[Array]:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        ends = np.cumsum(self._lengths)
         return jnp.split(vector, ends[:-1]) if len(ends) > 1 else [vector]
+
+    def magnitudes(self, vector: Array) -> Array:
+        """The absolute values, where both parts of a complex number have its modulus."""
+        parts = zip(self._split(vector), self.dtypes, strict=True)
+        sizes = [jnp.tile(jnp.abs(_joined(p, d)), 2 if d.kind == "c" else 1) for p, d in parts]
+        return jnp.concatenate(sizes)
+
+    def by_leaf(self, function: Callable[[Array], Array], vector: Array) -> Array:
+        """`function` of each leaf's part of `vector`."""
+        return jnp.concatenate([function(part) for part in self._split(vector)])
 
     def unflatten(self, vector: Array) -> PyTree:
         """The point that `vector` stands for. Leading batch axes are kept."""
         if vector.ndim > 1:
             return jax.vmap(self.unflatten)(vector)
         parts = zip(self._split(vector), self.shapes, self.dtypes, strict=True)
-        leaves = [part.reshape(shape).astype(dtype) for part, shape, dtype in parts]
+        leaves = [_joined(part, dtype).reshape(shape).astype(dtype) for part, shape, dtype in parts]
         return jax.tree.unflatten(self.structure, leaves)
 
     def representable(self, vector: Array) -> Array:
@@ -107,7 +130,7 @@ class Layout:
         return jnp.concatenate([jax.lax.reduce_precision(p, i.nexp, i.nmant) for p, i in parts])
 
     def flatten_subgradient(self, subgradient: PyTree) -> Array:
-        """`flatten`, after a check that `subgradient` is laid out as the point is."""
+        """`flatten`, after a check of the layout. A complex gradient is JAX's: the conjugate."""
         is_one_array = jax.tree_util.treedef_is_leaf(self.structure)
         if is_one_array and type(subgradient) in (list, tuple):
             subgradient = jnp.asarray(subgradient)  # a flat list is one vector, as for x0
@@ -118,7 +141,10 @@ class Layout:
                 f"The subgradient must have the structure and shapes of x0: {self.structure} with "
                 f"shapes {self.shapes}. It has {structure} with shapes {shapes}."
             )
-        return self.flatten([jnp.asarray(leaf) for leaf in leaves])
+        return self.flatten([jnp.asarray(leaf).conj() for leaf in leaves])
+
+    def unflatten_subgradient(self, vector: Array) -> PyTree:
+        return jax.tree.map(jnp.conj, self.unflatten(vector))
 
 
 # A small solve takes less than a millisecond, so what a layout has worked out is worth keeping.

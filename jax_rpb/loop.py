@@ -45,7 +45,9 @@ def _history_row(before: State, value: Array, after: State) -> History:
     now = after._iterate
     eta, mu = model.euclidean_parameters(now)
     value = value.astype(now.value.dtype)
-    return History(before._asked, value, now.value, now.serious, now.predicted_decrease, eta, mu)
+    return History(
+        before._asked, value, now.best_value, now.serious, now.predicted_decrease, eta, mu
+    )
 
 
 def first_carry(oracle: Oracle, inputs: Inputs, history_rows: int = 0) -> Carry:
@@ -94,7 +96,7 @@ def run(
         carry = next_carry(oracle, parameters, inputs.injected, carry)
         if bar is not None:
             now = carry.state._iterate
-            bar.update(carry.state.nfev, now.value, now.predicted_decrease)
+            bar.update(carry.state.nfev, now.best_value, now.predicted_decrease)
         return carry
 
     first = first_carry(oracle, inputs, history_rows)

@@ -1,15 +1,18 @@
 """Inexact oracles: declaring their errors (the paper's Assumption 1), and injecting them."""
 
+import copy
 import itertools
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jax_rpb import numerics
+from jax_rpb import gradients, numerics, programs
 from jax_rpb.checks import check_non_negative
 from jax_rpb.layout import Layout, as_point
 from jax_rpb.solution import PyTree
@@ -29,6 +32,35 @@ class NoiseLevels(NamedTuple):
     def epsilon(self) -> Array:
         """The paper's eps = eps_f + eps_g."""
         return self.below + self.above
+
+
+class _TracedBound:
+    """A function of x as it was when a solve began. Two are equal if they compute the same."""
+
+    def __init__(self, bound: Callable[[PyTree], Any], layout: Layout) -> None:
+        point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        traced = jax.make_jaxpr(lambda x: jnp.asarray(bound(layout.unflatten(x)), x.dtype))(point)
+        self._program, self._key = programs.opened(traced), programs.Fingerprint(traced).key
+        self._constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
+        self._source = weakref.ref(bound) if type(bound).__weakrefoffset__ else lambda: None
+
+    def __call__(self, flat: Array) -> Array:
+        return jax.core.eval_jaxpr(self._program, self._constants, flat)[0]
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _TracedBound) and self._key == other._key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A program cannot be pickled, so a state is pickled with the caller's function."""
+        if (source := self._source()) is None:
+            raise TypeError("This state's noise cannot be pickled. Save jax.tree.leaves(state).")
+        return copy.copy, (source,)
+
+    def __deepcopy__(self, _: Any) -> "_TracedBound":
+        return self
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,8 +89,26 @@ class Noise:
         sides = self.value if isinstance(self.value, tuple | list) else (self.value, self.value)
         return (*sides, self.grad, self.radius)
 
+    def _traced(self, layout: Layout) -> "Noise":
+        numbers, functions = self.tree_flatten()
+        read = (
+            f if f is None or type(f) is _TracedBound else _TracedBound(f, layout)
+            for f in functions
+        )
+        return self.tree_unflatten(tuple(read), numbers)
+
+    def _widened(self, error: Array) -> "Noise":
+        """With `error` more in the value, where that bound is a number."""
+        (below, *others), functions = self.tree_flatten()
+        return self.tree_unflatten(functions, [below if below is None else below + error, *others])
+
     def _levels(self, x: Array, layout: Layout) -> NoiseLevels:
-        bounds = (b(layout.unflatten(x)) if callable(b) else b for b in self._bounds())
+        def level(bound: Any) -> Any:
+            if isinstance(bound, _TracedBound):
+                return bound(x)
+            return bound(layout.unflatten(x)) if callable(bound) else bound
+
+        bounds = map(level, self._bounds())
         return NoiseLevels(*(jnp.maximum(jnp.asarray(b, x.dtype).reshape(()), 0) for b in bounds))
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
@@ -122,12 +172,15 @@ class Perturbed:
             call = next(self._calls)
 
         def exact(y: Array) -> tuple[Array, Array, None]:
-            loss = jax.value_and_grad(lambda y: self.fun(layout.unflatten(y), *args).reshape(()))
-            return (*loss(y), None)
+            loss = gradients.value_and_grad(
+                lambda y: self.fun(layout.unflatten(y), *args).reshape(())
+            )
+            value, subgradient = loss(y)
+            return value, subgradient, None
 
         key = jax.random.fold_in(self.key, call)
         value, subgradient, _ = perturbed_answer(exact, flat, self.noise._levels(flat, layout), key)
-        return value, layout.unflatten(subgradient)
+        return value, layout.unflatten_subgradient(subgradient)
 
 
 def check_noise(noise: object) -> None:

@@ -58,15 +58,32 @@ def when(condition: Array, change: Callable[[T], T], operand: T) -> T:
     )[1]
 
 
+def _hashed(bits: Array) -> Array:
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's finaliser
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
+    return bits
+
+
+def checksum(array: Array, seed: Array) -> Array:
+    """32 bits that depend on every bit of `array`, and on `seed`."""
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    if jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag])
+    if array.dtype.itemsize < 4:
+        array = array.astype(jnp.float32)
+    bits = jax.lax.bitcast_convert_type(array, jnp.uint32).ravel()
+    places = jax.lax.iota(jnp.uint32, bits.size)
+    return jnp.sum(_hashed(bits ^ _hashed(places + seed)), dtype=jnp.uint32) + seed
+
+
 def scatter_directions(seed: Array | int, like: Array) -> Array:
     """Signed numbers of size 1/2 to 1 with no pattern, shaped as `like` and fixed by `seed`.
 
     An integer hash, which compiles to far less than `jax.random` does.
     """
     bits = jax.lax.iota(jnp.uint32, like.size).reshape(like.shape)
-    bits = bits + (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's finaliser
-        bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
+    bits = _hashed(bits + (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9))
     centred = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
     return jnp.where(centred < 0, centred - 0.5, centred + 0.5)
 

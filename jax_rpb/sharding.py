@@ -5,11 +5,12 @@ name its output's sharding, in the solver and in the loss's gradient alike. Auto
 such help, and shard the bundle along n as they find x0 sharded.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.sharding import AxisType, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from jax_rpb.solution import PyTree
 
@@ -20,11 +21,26 @@ def specs_of(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, tree)
 
 
+def explicit_mesh(tree: PyTree) -> AbstractMesh | None:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    return next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
+
+
 def with_automatic_axes(function: Callable[..., Any], out_specs: PyTree, *arguments: Any) -> Any:
     """`function(*arguments)`. `out_specs`, a prefix of the result, is for explicit axes."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
-    for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
-        if AxisType.Explicit in mesh.axis_types:
-            with jax.sharding.use_abstract_mesh(mesh):
-                return jax.sharding.auto_axes(function, out_sharding=out_specs)(*arguments)
-    return function(*arguments)
+    if (mesh := explicit_mesh(arguments)) is None:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, out_sharding=out_specs)(*arguments)
+
+
+@contextlib.contextmanager
+def automatic_types(*arguments: Any) -> Iterator[Callable[[Any], Any]]:
+    """Trace as `with_automatic_axes` will run. Gives the type that an array has there."""
+    if (mesh := explicit_mesh(arguments)) is None:
+        yield jax.typeof
+        return
+    mesh = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    with jax.sharding.use_abstract_mesh(mesh):
+        yield lambda array: jax.typeof(array).update(sharding=NamedSharding(mesh, REPLICATED))

@@ -24,6 +24,10 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
 
 
+def is_success(status: Array) -> Array:
+    return (status == int(Status.CONVERGED)) | (status == int(Status.NOISE_FLOOR))
+
+
 _MESSAGES = {
     Status.RUNNING: "The solve has not ended: evaluate state.trial and call step again.",
     Status.CONVERGED: "The stopping test passed: the model predicts no decrease beyond tol.",
@@ -44,6 +48,13 @@ _MESSAGES = {
         "The loss keeps falling without bound. Check its sign, or add a penalty or regulariser."
     ),
 }
+
+
+_SUSPECT = (
+    "The subgradient is suspect: its tangent lay above fun's values, even at close range. "
+    "Compare it with finite differences; for a loss in JAX, use rpb.value_and_grad. If fun is "
+    "inexact, say by how much with noise=rpb.Noise(...). x is the best point found."
+)
 
 
 class Certificate(NamedTuple):
@@ -90,11 +101,16 @@ class Solution:
     nit: Array
     certificate: Certificate
     history: History | None
+    _suspect: Array | None = None  # some subgradient was found wrong
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # Pickles of format 1 have no `_suspect`.
+        self.__dict__.update({"_suspect": np.zeros(np.shape(fields["status"]), bool)} | fields)
 
     @property
     def success(self) -> Array:
         """True for `CONVERGED` and `NOISE_FLOOR`."""
-        return (self.status == int(Status.CONVERGED)) | (self.status == int(Status.NOISE_FLOOR))
+        return is_success(self.status)
 
     @property
     def message(self) -> str:
@@ -102,12 +118,15 @@ class Solution:
         counts = self._status_counts()
         if counts is None:
             return "The status is not known until the traced computation has run."
-        if np.ndim(self.status) == 0:
-            return _MESSAGES[next(iter(counts))]
-        return "\n".join(
-            f"{count} of {np.size(self.status)} {status.name}: {_MESSAGES[status]}"
-            for status, count in counts.items()
-        )
+        statuses, lines = np.asarray(self.status), []
+        suspect = np.asarray(self._suspect, bool) if _is_concrete(self._suspect) else False
+        suspect = suspect & np.isin(statuses, (Status.STALLED, Status.MAX_EVALS))
+        for status in counts:
+            for text, members in ((_MESSAGES[status], ~suspect), (_SUSPECT, suspect)):
+                if count := np.sum(members & (statuses == status)):
+                    prefix = f"{count} of {statuses.size} {status.name}: " if statuses.ndim else ""
+                    lines.append(prefix + text)
+        return "\n".join(lines)
 
     def _status_counts(self) -> dict[Status, int] | None:
         """None where the status is traced, or was replaced by a `tree_map`."""

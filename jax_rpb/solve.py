@@ -12,14 +12,12 @@ from jax_rpb import checks, loop, sensitivity, sharding, staging
 from jax_rpb.layout import Layout, as_point
 from jax_rpb.methods import Adaptive, Method
 from jax_rpb.noise import Noise, Perturbed
-from jax_rpb.oracle import Parameters, trace_oracle
+from jax_rpb.oracle import Form, Oracle, Parameters
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.state import Settings, settle
 
 
 class _Switches(NamedTuple):
-    has_aux: bool
-    value_and_grad: bool
     history_rows: int
     progress: bool
 
@@ -41,12 +39,12 @@ def minimize(
     """Find a local minimum of `fun(x, *args)`, which may have kinks, be nonconvex and be inexact.
 
     Works under `jit` and `vmap`, and can be differentiated with respect to `args` and to values
-    that `fun` closes over. A numerical failure is a status, never an exception. As with `jit`,
-    `fun` is traced once: pass what changes between calls in `args`.
+    that `fun` closes over. A numerical failure is a status, never an exception. Each call
+    sees `fun` and `args` as they then are. Arrays and floats in `args` change without compiling.
 
     Args:
         fun: the loss, written in JAX, or an oracle from `perturb`.
-        x0: the start: any pytree of numbers.
+        x0: the start: any pytree of real or complex numbers. Their sizes set the scales.
         args: further arguments of `fun`. Anything but a tuple is one argument.
         method: `Adaptive()`, or `Classic()` for the paper's Algorithm 6.
         tol: the decrease, relative to the loss, that is not worth pursuing. None suits the dtype.
@@ -64,18 +62,20 @@ def minimize(
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function of x, not {fun!r}.")
-    injected = None
+    point, injected = as_point(x0), None
     if isinstance(fun, Perturbed):
-        injected, noise = (fun.noise, fun.key), fun.noise if noise is None else noise
+        injected = (fun.noise._traced(Layout.of(point)), fun.key)
+        noise = injected[0] if noise is None else noise
         fun, value_and_grad = fun.fun, False
-    point = as_point(x0)
     settings = settle(Layout.of(point), method, tol, max_evals, noise)
     rows = _history_rows(settings) if history else 0
-    switches = _Switches(bool(has_aux), bool(value_and_grad), rows, bool(progress))
+    form = Form(settings.layout, bool(has_aux), bool(value_and_grad))
 
-    loss = (fun, args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,))
-    job = staging.Job(_solve, _out_specs, switches)
-    solution, derivative_holds = staging.call(job, loss, loop.Inputs(point, settings, injected))
+    args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
+    job = staging.Job(_solve, _out_specs, form, _Switches(rows, bool(progress)))
+    solution, derivative_holds = staging.call(
+        job, (fun, args, {}), loop.Inputs(point, settings, injected)
+    )
     if isinstance(solution.fun, jax.core.Tracer):
         sensitivity.raise_if_known_to_fail(solution, derivative_holds)
     if history and not isinstance(solution.nfev, jax.core.Tracer):
@@ -107,14 +107,11 @@ def _out_specs(inputs: loop.Inputs) -> PyTree:
 
 
 def _solve(
-    loss: tuple[Callable[..., Any], tuple[Any, ...]], inputs: loop.Inputs, switches: _Switches
-) -> tuple[tuple[Solution, Array], Parameters]:
-    layout = inputs.settings.layout
-    oracle, parameters = trace_oracle(*loss, layout, switches.has_aux, switches.value_and_grad)
-
+    oracle: Oracle, parameters: Parameters, inputs: loop.Inputs, switches: _Switches
+) -> tuple[Solution, Array]:
     def run(parameters: Parameters, inputs: loop.Inputs) -> loop.Carry:
         return loop.run(oracle, parameters, inputs, switches.history_rows, switches.progress)
 
     solve = sensitivity.differentiable(run, oracle)
     flat, derivative_holds = solve(parameters, inputs)
-    return (dataclasses.replace(flat, x=layout.unflatten(flat.x)), derivative_holds), parameters
+    return dataclasses.replace(flat, x=oracle.layout.unflatten(flat.x)), derivative_holds

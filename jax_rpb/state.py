@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import bundle as cuts
-from jax_rpb import checks, numerics
+from jax_rpb import checks, devices, numerics
 from jax_rpb.layout import Layout, as_point
-from jax_rpb.methods import Adaptive, Method, model
+from jax_rpb.methods import Adaptive, Method, model, units
 from jax_rpb.noise import Noise, check_noise
 from jax_rpb.solution import PyTree, Solution, Status
 
@@ -20,10 +20,12 @@ from jax_rpb.solution import PyTree, Solution, Status
 PROBE_RADIUS = 4.0
 PROBE_GROWTH = 32.0
 MOST_PROBES = 3
-PROBE_FLOOR = 1e-3  # of the largest coordinate, so that a tiny one still moves the loss
+PROBE_FLOOR = 1e-3  # of a variable's size, so that one near 0 still moves the loss
 
 DEFAULT_BUNDLE_SHARE = 0.25  # of the memory limit; a step needs working room beside the bundle
+MOST_DEFAULT_EVALS = 50_000
 MOST_EVALS = 2**31 - 1
+FORMAT = 2  # of a state's leaves. A change to them needs a new number, and a migration in `saved`
 
 _NO_NOISE = Noise()
 
@@ -49,12 +51,13 @@ def settle(
         raise TypeError(f"method must be rpb.Adaptive() or rpb.Classic(), not {method!r}.")
     if noise is not None:
         check_noise(noise)
+        noise = noise._traced(layout)
     if tol is None:
         tol = method._default_tol(layout.eps)
     checks.check_non_negative("tol", tol)
     n, itemsize = layout.size, layout.dtype.itemsize
     if max_evals is None:
-        max_evals = min(2000 + 200 * n, 50_000)
+        max_evals = min(2000 + 200 * n, MOST_DEFAULT_EVALS)
     checks.check_number(
         "max_evals", max_evals, lambda v: v >= 1 and v % 1 == 0, "a whole number, 1 or more"
     )
@@ -77,9 +80,10 @@ def settle(
 class State:
     """A solve in progress: read `trial`, `done` and `solution`.
 
-    It is a pytree of arrays. Its layout is private, and may change between versions.
+    It is a pytree of arrays. To keep one, save its leaves: `restore` reads them in any release.
     """
 
+    _format: Array
     _settings: Settings
     _iterate: model.Iterate
     _asked: Array  # the method's trial point, or a probe beside it
@@ -88,6 +92,7 @@ class State:
     _sound_start: Array  # x0 is finite; if not, no probe can help
     nfev: Array
     nit: Array
+    _mark: Array  # of the loss that the cuts come from, where a driver knows it; else 0
 
     @property
     def trial(self) -> PyTree:
@@ -108,7 +113,7 @@ class State:
         return _solution(self)
 
     def __repr__(self) -> str:
-        return f"State(status={self.status}, nfev={self.nfev}, fun={self._iterate.value})"
+        return f"State(status={self.status}, nfev={self.nfev}, fun={self._iterate.best_value})"
 
 
 def start(x0: PyTree, settings: Settings) -> State:
@@ -121,13 +126,29 @@ def start(x0: PyTree, settings: Settings) -> State:
     iterate = settings.method._start(flat, settings.slots)
     zero = jnp.zeros((), jnp.int32)
     return State(
-        settings, iterate, flat, zero, iterate.value, jnp.all(jnp.isfinite(flat)), zero, zero
+        _format=zero + FORMAT,
+        _settings=settings,
+        _iterate=iterate,
+        _asked=flat,
+        _probes=zero,
+        _held=iterate.value,
+        _sound_start=jnp.all(jnp.isfinite(flat)),
+        nfev=zero,
+        nit=zero,
+        _mark=jnp.zeros((), jnp.uint32),
     )
 
 
-def _probe(point: Array, attempt: Array, seed: Array, layout: Layout) -> Array:
-    size = jnp.max(jnp.abs(point))
-    sizes = jnp.abs(point) + jnp.where(size > 0, size, 1) * jnp.where(point == 0, 1, PROBE_FLOOR)
+def reopened(state: State, settings: Settings) -> State:
+    """A new solve from the best point of `state`, which goes on with its counts."""
+    fresh = start(settings.layout.unflatten(state._iterate.best), settings)
+    return dataclasses.replace(fresh, nfev=state.nfev, nit=state.nit)
+
+
+def _probe(now: model.Iterate, attempt: Array, seed: Array, layout: Layout) -> Array:
+    point = now.trial
+    floor = units.at(point, now.units) * jnp.where(point == 0, 1, PROBE_FLOOR)
+    sizes = jnp.maximum(jnp.abs(point), floor)
     radius = PROBE_RADIUS * layout.eps * PROBE_GROWTH ** (attempt.astype(point.dtype) - 1)
     return layout.representable(point + radius * sizes * numerics.scatter_directions(seed, point))
 
@@ -148,15 +169,15 @@ def advance(state: State, value: Array, subgradient: Array) -> State:
     )
     retries = jnp.isfinite(held) & ~answer.finite & (state._probes < MOST_PROBES)
     retries &= state._sound_start
-    first = state.nfev == state._probes
-    unusable = now.fresh & ~answer.finite
+    first = now.unstarted
+    unusable = now.fresh & ~answer.finite & (first | jnp.all(now.trial == now.centre))
 
     context = model.Context(
         tol=jnp.asarray(settings.tol),
         first=first,
         noise_at=lambda x: (settings.noise or _NO_NOISE)._levels(x, layout),
-        representable=layout.representable,
-        point_eps=layout.eps,
+        nfev=state.nfev,
+        layout=layout,
         value_eps=max(value_eps, numerics.eps(value)),
     )
     after = numerics.when(
@@ -175,16 +196,14 @@ def advance(state: State, value: Array, subgradient: Array) -> State:
     out_of_budget = (status == int(Status.RUNNING)) & (nfev >= settings.max_evals)
     status = model.first_status((out_of_budget, Status.MAX_EVALS), otherwise=status)
 
-    # A restart asks beside the centre: autodiff's answer at the centre itself may be the trouble.
-    probes = jnp.where(retries, state._probes + 1, after.fresh.astype(jnp.int32))
-    asked = numerics.when(probes > 0, lambda x: _probe(x, probes, nfev, layout), after.trial)
-    return State(
-        _settings=settings,
+    probes = jnp.where(retries, state._probes + 1, 0)
+    asked = numerics.when(retries, lambda _: _probe(after, probes, nfev, layout), after.trial)
+    return dataclasses.replace(
+        state,
         _iterate=after._replace(status=status),
-        _asked=jnp.where(status == int(Status.RUNNING), asked, after.centre),
+        _asked=jnp.where(status == int(Status.RUNNING), asked, after.best),
         _probes=probes,
-        _held=jnp.where(retries, held, after.value),
-        _sound_start=state._sound_start,
+        _held=jnp.where(retries, held, 0),
         nfev=nfev,
         nit=state.nit + after.serious,
     )
@@ -195,21 +214,28 @@ def moved_to(state: State, point: PyTree) -> State:
     now, flat = state._iterate, state._settings.layout.flatten(point)
     now = now._replace(
         trial=jnp.where(state._probes == 0, flat, now.trial),
-        centre=jnp.where(state.nfev == 0, flat, now.centre),
+        centre=jnp.where(now.unstarted & (state._probes == 0), flat, now.centre),
     )
     return numerics.select(state.done, state, dataclasses.replace(state, _iterate=now, _asked=flat))
+
+
+def answered_beside(state: State, value: Array, point: Array) -> State:
+    """The state of a caller who found `value` at `state.trial`, and will now answer at `point`."""
+    held = jnp.where(state._probes > 0, state._held, value.astype(state._held.dtype))
+    return dataclasses.replace(
+        state, _asked=point, _held=held, _probes=jnp.maximum(state._probes, 1)
+    )
 
 
 @numerics.own_arithmetic
 def flat_solution(state: State) -> Solution:
     now = state._iterate
-    certificate = cuts.certificate(now.bundle)
-    return Solution(
-        now.centre, now.value, None, now.status, state.nfev, state.nit, certificate, None
-    )
+    ending = (now.status, state.nfev, state.nit, now.certificate)
+    return Solution(now.best, now.best_value, None, *ending, None, now.suspect)
 
 
 @jax.jit
+@devices.each_alone
 def _solution(state: State) -> Solution:
     if state.status.ndim:
         return jax.vmap(_solution)(state)
@@ -217,7 +243,7 @@ def _solution(state: State) -> Solution:
     return dataclasses.replace(flat, x=state._settings.layout.unflatten(flat.x))
 
 
-_start = jax.jit(start)
+_start = jax.jit(devices.each_alone(start))
 
 
 def init(
@@ -243,6 +269,7 @@ def init(
 
 
 @jax.jit
+@devices.each_alone
 def step(state: State, value: Any, grad: PyTree) -> State:
     """Take the loss and a subgradient at `state.trial`. A finished state is returned as it is."""
     value = jnp.asarray(value)

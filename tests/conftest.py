@@ -1,8 +1,17 @@
+import os
+
 import jax
 import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
+
+# Compiling is most of the suite's time, and these cut it to a third. `helpers.python` leaves them
+# out, so what it runs is compiled as it is for users.
+QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = QUICK
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")

@@ -1,3 +1,5 @@
+import contextlib
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -29,6 +31,23 @@ def assert_same_leaves(first, second):
         np.testing.assert_array_equal(a, b, strict=True)
 
 
-def python(*arguments, **options):
+@contextlib.contextmanager
+def compilations():
+    """Gives a list that gains an entry for each compilation of a solve."""
+    found = []
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("backend_compile_duration") and "minimize" in fun_name:
+            found.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def python(*arguments, quick=False):
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=600, **options)
+    env = {name: value for name, value in os.environ.items() if quick or name != "XLA_FLAGS"}
+    return subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=600, env=env)

@@ -7,7 +7,7 @@ import scipy.optimize
 from sklearn.datasets import load_diabetes
 
 import jax_rpb as rpb
-from benchmarks import reliability, suite
+from benchmarks import judges, reliability, suite
 from tests.helpers import l1, states
 
 
@@ -24,6 +24,17 @@ def test_the_38(dtype):
         assert sum(gap <= 1e-4 for gap in gaps.values()) >= 34
 
 
+def test_the_38_in_random_units(dtype):
+    plain, scaled = (list(reliability.in_units(dtype, seed)) for seed in (None, 0))
+    gap = 1e-6 if dtype == np.float64 else 1e-4
+    solved = [
+        sum(run.status == rpb.Status.CONVERGED and run.gap <= gap for run in runs)
+        for runs in (plain, scaled)
+    ]
+    assert not [run for run in scaled if run.false_success]
+    assert solved[1] >= solved[0] - 2 >= 34
+
+
 def test_no_false_success_from_random_starts():
     cases = suite.the_38()
     runs = [run for case in cases for run in reliability.from_random_starts(cases, case, 10)]
@@ -36,8 +47,22 @@ def test_the_judge_of_stationarity_rejects_where_classic_stops():
     oracle = suite.numpy_oracle(problem.fun, problem.x0)
     *_, last = states(oracle, problem.x0, method=rpb.Classic())
     assert last.solution.success
-    assert not reliability.is_stationary(oracle, np.asarray(last.solution.x))
-    assert reliability.is_stationary(oracle, np.zeros(2))
+    assert not judges.is_stationary(problem.fun, last.solution.x)
+    assert judges.is_stationary(problem.fun, np.zeros(2))
+
+
+def test_the_judges_reject_a_sloping_floor_between_steep_walls():
+    def sloping(x):
+        return 2000 * jnp.abs(x[0]) + x[1]
+
+    def level(x):
+        return 2000 * jnp.abs(x[0]) + x[1] ** 2
+
+    assert not judges.is_stationary(sloping, np.zeros(2))
+    assert judges.is_stationary(level, np.zeros(2))
+    crescent = rpb.problems.get("crescent").fun
+    assert not judges.is_at_noise_floor(crescent, np.array([0.6, 0.2]), -np.inf, 0.01, 0.01)
+    assert judges.is_at_noise_floor(crescent, np.array([0.1, 0.005]), -np.inf, 0.01, 0.01)
 
 
 def pinball(x, rows, targets, quantile):

@@ -18,7 +18,7 @@ from tests.helpers import l1
 @pytest.mark.parametrize(("precision", "accuracy"), [(np.float64, 1e-3), (np.float32, 5e-2)])
 def test_jacobians(name, precision, accuracy):
     errors = np.array(jacobian_errors(name, range(20), precision))
-    assert (errors <= accuracy).sum() >= 19, errors
+    assert (errors <= accuracy).all(), errors
 
 
 def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
@@ -102,6 +102,18 @@ def test_float32_on_a_cone_and_on_steep_kinks(name):
     assert np.isnan(errors).sum() <= 4
 
 
+def test_variables_in_very_different_units(dtype):
+    units = np.array([1e7, 1e-7, 1], dtype)
+
+    def solve(goal):
+        def loss(x):
+            return jnp.sum((x / units - goal) ** 2) / 2 + l1(x / units, 0)
+
+        return rpb.minimize(loss, 2 * units).x / units
+
+    assert_allclose(jax.jacfwd(solve)(jnp.array([3, -2, 0.5])), np.diag([1, 1, 0]), atol=1e-2)
+
+
 def test_many_kinks_at_once():
     errors = jacobian_errors("lasso", range(2), np.float64, n=70, among=("lasso",))
     assert errors == pytest.approx([0, 0], abs=1e-3)
@@ -116,6 +128,17 @@ def test_an_unconverged_solve_raises_or_is_marked():
     compiled = jax.jit(jax.grad(solve))
     assert np.isnan(compiled(5.0, 2))
     assert compiled(5.0, 200) == pytest.approx(1)
+
+
+def test_a_stall_on_wrong_subgradients_has_no_derivative():
+    def solve(goal):
+        def loss(x):
+            return l1(x[0], goal) + (jax.lax.stop_gradient(x[1]) - x[0]) ** 2 / 9
+
+        return rpb.minimize(loss, jnp.ones(2)).x[0]
+
+    with pytest.raises(RuntimeError, match="values contradict"):
+        jax.grad(solve)(5.0)
 
 
 def _derivative(fun=l1, x0=(0.0,), order=1, **options):

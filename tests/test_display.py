@@ -69,7 +69,7 @@ def test_the_model_lies_under_the_convexified_loss(ax):
     def loss(x):
         return jnp.abs(x**2 - 1)
 
-    state = next(s for s in states(jax.value_and_grad(loss), 0.1) if s._iterate.eta > 0)
+    state = next(s for s in states(rpb.value_and_grad(loss), 0.1) if s._iterate.eta > 0)
     assert rpb.plot.model(loss, state, ax) is ax
     assert (line(ax, "model").get_ydata() <= line(ax, "convexified").get_ydata() + 1e-9).all()
 

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from tests.helpers import l1
+from tests.helpers import l1, states
 
 
 def to_three(x):
@@ -115,6 +115,69 @@ def test_args_of_every_kind():
     )
 
 
+Z = np.array([3 + 4j, 0.3 - 0.4j])
+
+
+def shrinkage(x, z):
+    return jnp.sum(jnp.abs(x)) + jnp.sum(jnp.abs(x - z) ** 2) / 2
+
+
+def test_complex_variables(dtype):
+    solution = rpb.minimize(shrinkage, [0j, 0], Z)
+    assert solution.success
+    assert solution.x.dtype == np.result_type(dtype, 1j)
+    assert_allclose(solution.x, [2.4 + 3.2j, 0], atol=10 * np.finfo(dtype).eps ** 0.5 + 1e-4)
+
+
+def test_complex_gradients_are_jaxs_own_beside_real_leaves():
+    def loss(x):
+        return shrinkage(x["z"], Z) + jnp.abs(x["r"] - 2)
+
+    x0, both = {"r": 0.0, "z": np.ones(2, complex)}, jax.jit(rpb.value_and_grad(loss))
+    *_, told = states(both, x0)
+    for solution in (told.solution, rpb.minimize(both, x0, value_and_grad=True)):
+        assert solution.success
+        assert_allclose([*solution.x["z"], solution.x["r"]], [2.4 + 3.2j, 0, 2], atol=1e-4)
+    exact = rpb.perturb(loss, rpb.Noise(), jax.random.key(0))
+    assert_allclose(exact(x0)[1]["z"], jax.grad(loss)(x0)["z"])
+
+
+def test_the_derivative_of_a_complex_solution():
+    def closed_form(z):
+        return z * jnp.maximum(1 - 1 / jnp.abs(z), 0)
+
+    def slope(solve):
+        return jax.grad(lambda z: jnp.sum(solve(z) * (1 + 2j)).real)(Z)
+
+    found = slope(lambda z: rpb.minimize(shrinkage, jnp.ones(2, complex), z).x)
+    assert_allclose(found, slope(closed_form), atol=1e-4)
+
+
+def newton_sqrt(square):
+    def unfinished(root):
+        return jnp.abs(root**2 - square) > 1e-6 * square
+
+    root = jax.lax.while_loop(unfinished, lambda root: (root + square / root) / 2, square)
+    return (root + square / root) / 2
+
+
+def with_a_loop(x, goal):
+    return jnp.abs(newton_sqrt(1 + x**2) - goal)
+
+
+def test_a_while_loop_in_the_loss(dtype):
+    solution = rpb.minimize(with_a_loop, 1, 2.0)
+    assert solution.success
+    assert_allclose(solution.x, 3**0.5, rtol=1e-6)
+    value, grad = rpb.value_and_grad(lambda x: with_a_loop(x["a"], 2))({"a": 1.0})
+    assert_allclose([value, grad["a"]], [2 - 2**0.5, -(0.5**0.5)], rtol=1e-6)
+
+
+def test_reverse_mode_through_a_solve_with_a_while_loop():
+    slope = jax.grad(lambda goal: rpb.minimize(with_a_loop, 1, goal).x)(2.0)
+    assert_allclose(slope, 2 / 3**0.5, rtol=1e-6)
+
+
 def call(fun=to_three, x0=(0.0, 0.0), **options):
     return lambda: rpb.minimize(fun, x0, **options)
 
@@ -130,7 +193,6 @@ WRONG_CALLS = {
     "ask and tell": call(lambda x: np.abs(np.asarray(x)).sum()),
     "branches on it": call(lambda x: x[0] if x[0] > 0 else -x[0]),
     "fun must be a function": call(3),
-    "x0 is complex": call(x0=[1j, 0]),
     "x0\\['a'\\]\\[1\\] is 'one'": call(x0={"a": [np.ones(1), "one"]}),
     "x0 is empty": call(x0=[]),
     "at least one number": call(x0={"a": np.zeros(0)}),

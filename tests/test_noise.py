@@ -80,3 +80,4 @@ def test_ferrier_polynomials(form):
     else:
         good = [run.gap <= 1e-3 for run in runs]
     assert np.mean(good) >= 0.95
+    assert np.mean([run.false_success for run in runs]) <= 0.01

@@ -26,12 +26,12 @@ def test_convex_problems(precision, n, bundle_size, seed, family, budget):
         values = []
         while not np.asarray(state.status):
             state = rpb.step(state, *oracle(state._asked, instance.data))
-            values.append(float(state._iterate.value))
+            values.append(float(state._iterate.best_value))
         solution = jax.device_get(state.solution)
 
     assert np.isfinite(solution.x).all()
     assert (np.diff(values) <= 0).all()
-    assert solution.status != rpb.Status.MAX_EVALS or budget < 3000
+    assert solution.success or (budget < 3000 and solution.status == rpb.Status.MAX_EVALS)
     if solution.success:
         assert instance.gap(solution.x) <= FALSE_SUCCESS[precision]
 
@@ -43,4 +43,4 @@ def test_convex_problems(precision, n, bundle_size, seed, family, budget):
         assert there >= bound - rounding
 
 
-oracle = jax.jit(jax.value_and_grad(convex.loss))
+oracle = jax.jit(rpb.value_and_grad(convex.loss))

@@ -14,7 +14,12 @@ EXAMPLE = ROOT / "docs" / "examples" / "distributed.py"
 
 
 def test_four_devices_match_one_and_never_gather_the_bundle():
-    result = python("-m", "tests.on_four_devices")
+    result = python("-m", "tests.on_four_devices", quick=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_shard_map_is_as_vmap():
+    result = python("-m", "tests.under_shard_map", quick=True)
     assert result.returncode == 0, result.stderr
 
 
@@ -23,7 +28,9 @@ def test_two_processes_on_loopback_match_one(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     with ThreadPoolExecutor(2) as pool:
-        results = list(pool.map(lambda index: python(EXAMPLE, address, 2, index), range(2)))
+        results = list(
+            pool.map(lambda index: python(EXAMPLE, address, 2, index, quick=True), range(2))
+        )
 
     example = runpy.run_path(str(EXAMPLE))
     data = tuple(map(np.concatenate, zip(*map(example["load"], range(2)), strict=True)))

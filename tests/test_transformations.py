@@ -1,9 +1,7 @@
 """At home under JAX's transformations, flags and export."""
 
-import gc
 import io
 import re
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks.suite import numpy_oracle, traced_loss
+from benchmarks.suite import numpy_oracle
+from jax_rpb import programs
 from tests.helpers import assert_same_leaves, l1, python, states
 
 CALLBACK = r"custom_call @\w*callback"
@@ -43,43 +42,6 @@ def test_inside_jit_and_scan_with_traced_options():
 
     assert_allclose(follow(jnp.arange(3.0), 1e-9, 100).x[:, 0], [0, 1, 2], atol=1e-8)
     assert follow(jnp.arange(3.0), 1e-9, 2).nfev.tolist() == [2, 2, 2]
-
-
-def test_new_numbers_neither_trace_nor_keep_memory():
-    traces = []
-
-    def loss(x, goal, weight, power):
-        traces.append(None)
-        return weight * l1(x, goal) ** power
-
-    def solve(k):
-        noisy = rpb.perturb(loss, rpb.Noise(value=1e-9 * k), jax.random.key(k))
-        args = (np.full(2, float(k)), 1.0 + k, 1 + k % 2)
-        return rpb.minimize(noisy, [0, 0], args, tol=1e-9 * (1 + k), max_evals=500 + k)
-
-    solve(0)
-    gc.collect()
-    arrays, compiles = len(jax.live_arrays()), []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda name, *_, **__: compiles.append(name)
-    )
-    for k in range(1, 50):
-        assert_allclose(solve(k).x, k, atol=1e-2)
-    gc.collect()
-    assert len(traces) == 1
-    assert not [name for name in compiles if "compile" in name]
-    assert len(jax.live_arrays()) <= arrays
-
-
-def test_the_cache_does_not_keep_a_loss_alive():
-    def loss(x):
-        return l1(x, 1)
-
-    jax.eval_shape(lambda: rpb.minimize(loss, 0.0))
-    reference = weakref.ref(loss)
-    loss = None
-    gc.collect()
-    assert reference() is None
 
 
 def test_clean_under_the_debugging_flags(dtype):
@@ -114,12 +76,14 @@ def test_a_saved_state_goes_on_to_the_identical_result(method):
     problem = rpb.problems.get("mifflin_2")
     oracle = numpy_oracle(problem.fun, problem.x0)
     run = list(states(oracle, problem.x0, method=method, max_evals=40))
-    structure = jax.tree.structure(rpb.init(problem.x0, method=method))
+    like = rpb.init(problem.x0, method=method)
     for interrupted in run:
         file = io.BytesIO()
         np.savez(file, *jax.tree.leaves(interrupted))
         file.seek(0)
-        state = jax.tree.unflatten(structure, list(np.load(file).values()))
+        leaves = list(np.load(file).values())
+        state = jax.tree.unflatten(jax.tree.structure(like), leaves)
+        assert_same_leaves(rpb.restore(leaves, like=like), state)
         while not state.done:
             state = rpb.step(state, *oracle(state.trial))
         assert_same_leaves(state, run[-1])
@@ -158,26 +122,42 @@ def test_exports_for_cuda_with_one_loop_full_precision_and_no_callback(different
     assert re.search(CALLBACK, with_bar.as_text())
 
 
-def stacked(x):
-    a, b = x[:-1], x[1:]
-    return jnp.max(
-        jnp.stack([a**4 + b**2, (2 - a) ** 2 + (2 - b) ** 2, 2 * jnp.exp(b - a)]), 0
-    ).sum()
+def test_compiled_gradients_of_maxima_match_uncompiled_ones():
+    result = python("-m", "tests.compiled_maxima")
+    assert result.returncode == 0, result.stderr
 
 
-def nested(x):
-    return -jnp.minimum(
-        jnp.minimum(-(x[0] ** 2) - x[1] ** 4, -jnp.sum((2 - x) ** 2)), -2 * jnp.exp(x[1] - x[0])
-    )
+@pytest.mark.parametrize("extreme", [jnp.maximum, jnp.minimum, jnp.max, jnp.min])
+def test_no_derivative_of_an_extreme_tests_floats_for_equality(extreme):
+    """That test is what the compiler breaks, though no loss is known to show it for all four."""
+
+    def loss(x):
+        return (extreme(x[0], x[1]) if "imum" in extreme.__name__ else extreme(x, axis=0)).sum()
+
+    def compares_floats(both):
+        found = programs.equations(jax.make_jaxpr(both)(x))
+        return any(e.primitive.name == "eq" and e.invars[0].aval.dtype == x.dtype for e in found)
+
+    x = jnp.array([[1.0, 5.0, 2.0], [3.0, 4.0, 2.0]])
+    assert compares_floats(jax.value_and_grad(loss))
+    assert not compares_floats(rpb.value_and_grad(loss))
+    assert_same_leaves(rpb.value_and_grad(loss)(x), jax.value_and_grad(loss)(x))
 
 
-@pytest.mark.parametrize("loss", [stacked, nested, jax.checkpoint(stacked)])
-def test_compiled_gradients_of_maxima_match_uncompiled_ones(loss):
-    points = np.random.default_rng(0).uniform(0, 2, (50, 5))
-    compiled = jax.jit(jax.grad(traced_loss(loss, points[0])))
-    with jax.disable_jit():
-        expected = jax.vmap(jax.grad(stacked if loss is not nested else nested))(points)
-    assert_allclose([compiled(x) for x in points], expected, rtol=1e-12)
+def test_value_and_grad_is_called_as_jaxs_is():
+    def loss(x, label, *, weight):
+        assert label == "left"
+        return weight * (x["a"] if x["a"] > 0 else -3 * x["a"]), {"twice": 2 * x["a"]}
+
+    def traceable(x, label, *, weight):
+        return weight * jnp.maximum(x["a"], -3 * x["a"]), {"twice": 2 * x["a"], "size": len(label)}
+
+    for fun in (loss, traceable):
+        found, expected = (
+            way(fun, has_aux=True)({"a": -1.0}, "left", weight=2)
+            for way in (rpb.value_and_grad, jax.value_and_grad)
+        )
+        assert found == expected
 
 
 def test_importing_is_silent_and_changes_no_setting():

@@ -1,21 +1,25 @@
 """A jaxopt solver on top of `minimize` and its loop body."""
 
+import dataclasses
+import re
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxopt.base import IterativeSolver, OptStep
 
-from jax_rpb import loop, numerics, sharding, staging
+from jax_rpb import devices, loop, numerics, sharding, staging
 from jax_rpb.layout import Layout, as_point
 from jax_rpb.methods import Adaptive, Method
 from jax_rpb.noise import Noise
-from jax_rpb.oracle import Parameters, trace_oracle
+from jax_rpb.oracle import Form, Oracle, Parameters
 from jax_rpb.solution import PyTree, Solution
 from jax_rpb.solve import minimize
-from jax_rpb.state import settle
+from jax_rpb.state import MOST_DEFAULT_EVALS, settle
 
 
 class ProximalBundleState(NamedTuple):
@@ -28,11 +32,19 @@ class ProximalBundleState(NamedTuple):
     carry: loop.Carry | None  # private; None after `run`
 
 
-def _report(solution: Solution, tol: Any, carry: loop.Carry | None) -> ProximalBundleState:
+class _DefaultTol(float):
+    """A number for jaxopt's loops to read. The solve itself goes by x0, as for None."""
+
+
+class _DefaultBudget(int):
+    """The same, for `maxiter`."""
+
+
+def _report(solution: Solution, tol: Any, count: Array, carry: Any) -> ProximalBundleState:
     # jaxopt loops stop at `error <= tol`, and a small certificate is no success before its check.
     residual = solution.certificate.subgradient_norm + solution.certificate.error
-    error = jnp.where(solution.success, 0, jnp.maximum(residual, 2 * tol + numerics.tiny(residual)))
-    count = solution.nfev
+    floor = (2 * tol + numerics.tiny(residual)) * jnp.ones_like(residual)
+    error = jnp.where(solution.success, 0, jnp.maximum(residual, floor.astype(residual.dtype)))
     return ProximalBundleState(
         count, error, solution.fun, solution.aux, solution.status, count, carry
     )
@@ -42,23 +54,54 @@ def _with_keywords(x: PyTree, fun: Callable[..., Any], args: Any, kwargs: Any) -
     return fun(x, *args, **kwargs)
 
 
-def _stage(call: Any, given: loop.Inputs | loop.Carry, switches: Any) -> tuple[Any, Parameters]:
-    """The first state from the inputs, or the next from a carry."""
-    settings = given.settings if isinstance(given, loop.Inputs) else given.state._settings
-    oracle, parameters = trace_oracle(_with_keywords, call, settings.layout, *switches)
-    if isinstance(given, loop.Inputs):
-        carry = loop.first_carry(oracle, given)
+def _mark(oracle: Oracle, parameters: Parameters) -> Array:
+    """A checksum of the loss and all that it reads. It is never 0."""
+    text = re.sub(r"0x[0-9a-f]+", "", str(oracle.program))  # the same in every process
+    total = jnp.uint32(zlib.crc32(text.encode()))
+    for parameter in devices.retyped(jax.lax.stop_gradient(parameters), frozenset()):
+        total = numerics.checksum(jnp.asarray(parameter), total)
+    return total | jnp.uint32(1)
+
+
+class _Update(NamedTuple):
+    inputs: loop.Inputs
+    tol: Any  # the solver's attribute
+    count: Any  # of evaluations so far
+    carry: loop.Carry | None  # None for the first state
+
+
+def _stage(oracle: Oracle, parameters: Parameters, given: _Update, _: None) -> Any:
+    def begin(_: Any) -> loop.Carry:
+        return loop.first_carry(oracle, given.inputs)
+
+    carry, count = given.carry, jnp.asarray(given.count, jnp.int32)
+    if carry is None:
+        carry = begin(None)
     else:
+        old, mark = carry.state._mark, _mark(oracle, parameters)
+        # Under declared noise, what changes during a solve is taken for the noise's own key.
+        matters = carry.state.done | (carry.state._settings.noise is None)
+        carry = numerics.when((old != 0) & (old != mark) & matters, begin, carry)
+        carry = carry._replace(state=dataclasses.replace(carry.state, _mark=mark))
+        count = jnp.where(carry.state.done, count, count + 1)
         carry = numerics.when(
-            ~given.state.done, lambda now: loop.next_carry(oracle, parameters, None, now), given
+            ~carry.state.done, lambda now: loop.next_carry(oracle, parameters, None, now), carry
         )
     solution = carry.solution
-    state = _report(solution, settings.tol, carry)
-    return OptStep(settings.layout.unflatten(solution.x), state), parameters
+    return OptStep(oracle.layout.unflatten(solution.x), _report(solution, given.tol, count, carry))
 
 
 def _replicated(_: Any) -> Any:
     return sharding.REPLICATED
+
+
+def _with_proximal_term(y: PyTree, x: PyTree, call: Any, has_aux: bool, supplied: bool) -> Any:
+    output = _with_keywords(y, *call)
+    output, grad = output if supplied else (output, None)
+    away = jax.tree.map(jnp.subtract, y, x)
+    value = sum(jnp.vdot(leaf, leaf).real for leaf in jax.tree.leaves(away)) / 2
+    value += output[0] if has_aux else output
+    return (value, jax.tree.map(lambda g, d: g + d.conj(), grad, away)) if supplied else value
 
 
 @dataclass(eq=False)
@@ -71,6 +114,9 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
         has_aux: the value comes paired with auxiliary output, kept in `state.aux`.
         maxiter: `minimize`'s `max_evals`; each `update` is one evaluation.
         tol, method, noise: as for `minimize`.
+        implicit_diff, implicit_diff_solve, jit, unroll: accepted, and of no effect: the solve is
+            always compiled, and its derivative always implicit.
+        verbose: `run` shows a live bar.
 
     >>> import jax.numpy as jnp, jax_rpb as rpb
     >>> solver = rpb.interop.ProximalBundle(lambda x, goal: jnp.abs(x - goal).sum())
@@ -86,43 +132,77 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
     tol: float | None = None
     method: Method = Adaptive()
     noise: Noise | None = None
+    implicit_diff: bool = True
+    implicit_diff_solve: Callable[..., Any] | None = None
+    jit: bool | str = True
+    unroll: bool | str = "auto"
+    verbose: bool | int = False
 
     def __post_init__(self) -> None:
         """The base class would wrap `update` in `jit`, which takes no strings or functions."""
+        if self.tol is None and isinstance(self.method, Method):
+            self.tol = _DefaultTol(
+                self.method._default_tol(float(jnp.finfo(jnp.result_type(float)).eps))
+            )
+        if self.maxiter is None:
+            self.maxiter = _DefaultBudget(MOST_DEFAULT_EVALS)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "tol": None if isinstance(self.tol, _DefaultTol) else self.tol,
+            "max_evals": None if isinstance(self.maxiter, _DefaultBudget) else self.maxiter,
+            "noise": self.noise,
+        }
+
+    @property
+    def _least_error(self) -> Any:
+        return float(self.tol or 0) if isinstance(self.tol, float | int | None) else self.tol
 
     def _call(self, args: Any, kwargs: Any) -> tuple[Any, ...]:
         fun = self.value_and_grad if callable(self.value_and_grad) else self.fun
         return fun, args, kwargs
 
-    def _staged(self, given: loop.Inputs | loop.Carry, args: Any, kwargs: Any) -> Any:
-        job = staging.Job(_stage, _replicated, (self.has_aux, bool(self.value_and_grad)))
-        return staging.call(job, self._call(args, kwargs), given)
+    def _staged(self, params: PyTree, count: Any, carry: Any, args: Any, kwargs: Any) -> Any:
+        point = as_point(_params(params))
+        settings = settle(Layout.of(point), **self._options)
+        form = Form(settings.layout, self.has_aux, bool(self.value_and_grad))
+        given = _Update(loop.Inputs(point, settings, None), self._least_error, count, carry)
+        return staging.call(staging.Job(_stage, _replicated, form), self._call(args, kwargs), given)
 
     def init_state(self, init_params: PyTree, *args: Any, **kwargs: Any) -> ProximalBundleState:
-        point = as_point(_params(init_params))
-        settings = settle(Layout.of(point), self.method, self.tol, self.maxiter, self.noise)
-        return self._staged(loop.Inputs(point, settings, None), args, kwargs).state
+        return self._staged(init_params, 0, None, args, kwargs).state
 
     def update(self, params: PyTree, state: ProximalBundleState, *args: Any, **kwargs: Any) -> Any:
-        """One evaluation, at a trial point that `state` holds. Returns the stability centre."""
-        carry = state.carry or self.init_state(params, *args, **kwargs).carry
-        assert carry is not None
-        return self._staged(carry, args, kwargs)
+        """One evaluation, at a trial point that `state` holds. Returns the best point so far.
+
+        If the loss or its arguments have changed, a new solve starts from `params`.
+        """
+        if state.carry is None:
+            state = self.init_state(params, *args, **kwargs)
+        return self._staged(params, state.iter_num, state.carry, args, kwargs)
 
     def run(self, init_params: PyTree, *args: Any, **kwargs: Any) -> Any:
         solution = minimize(
             _with_keywords,
             _params(init_params),
             self._call(args, kwargs),
-            method=self.method,
-            tol=self.tol,
-            max_evals=self.maxiter,
-            noise=self.noise,
             has_aux=self.has_aux,
             value_and_grad=bool(self.value_and_grad),
+            progress=bool(self.verbose),
+            **self._options,
         )
-        tol = 0.0 if self.tol is None else self.tol
-        return OptStep(solution.x, _report(solution, tol, None))
+        return OptStep(solution.x, _report(solution, self._least_error, solution.nfev, None))
+
+    def optimality_fun(self, params: PyTree, *args: Any, **kwargs: Any) -> PyTree:
+        """`params` less its proximal point: 0 at a minimum, even on a kink. It takes a solve."""
+        point, supplied = as_point(_params(params)), bool(self.value_and_grad)
+        extras = (point, self._call(args, kwargs), self.has_aux, supplied)
+        nearest = minimize(
+            _with_proximal_term, point, extras, noise=self.noise, value_and_grad=supplied
+        )
+        return jax.tree.map(jnp.subtract, point, nearest.x)
 
 
 def _params(given: PyTree) -> PyTree:

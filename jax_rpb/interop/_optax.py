@@ -1,6 +1,10 @@
 """An Optax transformation on top of `init` and `step`."""
 
 import dataclasses
+import functools
+import importlib
+import importlib.util
+import inspect
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,10 +13,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jax_rpb import devices, numerics
 from jax_rpb.methods import Adaptive, Method
 from jax_rpb.noise import Noise
-from jax_rpb.solution import PyTree, Solution
-from jax_rpb.state import State, init, moved_to, step
+from jax_rpb.solution import PyTree, Solution, Status, is_success
+from jax_rpb.state import MOST_EVALS, State, init, moved_to, reopened, step
 
 
 @jax.tree_util.register_dataclass
@@ -23,8 +28,8 @@ class _Sealed:
     leaves: list[Array]
     structure: Any = dataclasses.field(metadata={"static": True})
 
-    def opened(self) -> State:
-        return jax.tree.unflatten(self.structure, self.leaves)
+    def _opened(self) -> State:
+        return jax.tree.unflatten(self.structure, jax.tree.leaves(self.leaves))  # NNX wraps each
 
 
 class BundleState(NamedTuple):
@@ -33,28 +38,85 @@ class BundleState(NamedTuple):
     status: Array  # compares with `rpb.Status`
     count: Array  # type: ignore[assignment]
     value: Array  # always infinite, which tells `optax.value_and_grad_from_state` to evaluate
-    grad: PyTree  # the last subgradient; zero once the solve has ended, which ends such a loop
+    grad: PyTree  # for a test of its norm: 1 or more while running, 0 on success, NaN on failure
     solver: _Sealed
 
 
-def _wrap(state: State, count: Array, grad: PyTree) -> BundleState:
-    def shown(trial: Array, leaf: Array) -> Array:
-        return jnp.where(state.done, 0, jnp.nan_to_num(leaf, nan=1)).astype(trial.dtype)
+@functools.cache
+def _teach_flax() -> None:
+    """Flax's `serialization` knows only the types that it is told of."""
+    if importlib.util.find_spec("flax") is None:
+        return
+    flax = importlib.import_module("flax.serialization")
+    flax.register_serialization_state(
+        _Sealed,
+        lambda sealed: flax.to_state_dict(sealed.leaves),
+        lambda like, saved: _Sealed(flax.from_state_dict(like.leaves, saved), like.structure),
+    )
 
-    unknown = jnp.full((), jnp.inf, state._asked.dtype)
-    grad = jax.tree.map(shown, state.trial, grad)
-    return BundleState(state.status, count, unknown, grad, _Sealed(*jax.tree.flatten(state)))
+
+def _refuse_multi_steps() -> None:
+    """Only the call stack shows it, and it would otherwise stall with no word of why."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code is optax.MultiSteps.init.__code__:
+            raise TypeError(
+                "optax_bundle does not work in optax.MultiSteps, which accumulates the gradients "
+                "but passes on only the last value. Sum both over the parts of the data yourself, "
+                "and call update once."
+            )
+        frame = frame.f_back
+
+
+def _like(tree: PyTree, leaves_of: PyTree) -> PyTree:
+    """NNX gives `init` its variables, and `update` the bare arrays."""
+    leaves, structure = jax.tree.leaves(leaves_of), jax.tree.structure(tree)
+    return (
+        jax.tree.unflatten(structure, leaves)
+        if len(leaves) == len(jax.tree.leaves(tree))
+        else leaves_of
+    )
+
+
+def _wrap(state: State, count: Array, grad: PyTree) -> BundleState:
+    layout = state._settings.layout
+    flat = jnp.nan_to_num(layout.flatten(grad), nan=1)
+    # A small subgradient is no sign of the end, since the check comes after it.
+    flat = jnp.where(jnp.max(jnp.abs(flat)) >= 1, flat, 1)
+    flat = jnp.where(state.done, jnp.where(is_success(state.status), 0, jnp.nan), flat)
+    unknown = jnp.full((), jnp.inf, layout.dtype)
+    shown = _like(grad, layout.unflatten(flat.astype(layout.dtype)))
+    return BundleState(state.status, count, unknown, shown, _Sealed(*jax.tree.flatten(state)))
+
+
+def _with_options(state: State, tol: Any, max_evals: Any) -> State:
+    """`optax.inject_hyperparams` may change them, and then a solve that has ended may go on."""
+    old = new = state._settings
+    if tol is not None:
+        new = dataclasses.replace(new, tol=jnp.asarray(tol).astype(old.layout.dtype))
+    if max_evals is not None:
+        new = dataclasses.replace(new, max_evals=jnp.asarray(max_evals).astype(jnp.int32))
+    if new is old:
+        return state
+    asks_more = (new.tol < old.tol) & is_success(state.status)
+    asks_more |= state.status == int(Status.MAX_EVALS)
+    state = dataclasses.replace(state, _settings=new)
+    return numerics.when(
+        asks_more & (state.nfev < new.max_evals), lambda s: reopened(s, new), state
+    )
 
 
 @jax.jit
+@devices.each_alone
 def _update(
-    grad: PyTree, old: BundleState, params: PyTree, value: Array
+    grad: PyTree, old: BundleState, params: PyTree, value: Array, tol: Any, max_evals: Any
 ) -> tuple[PyTree, BundleState]:
-    state = old.solver.opened()
-    params = state.trial if params is None else params
-    state = step(moved_to(state, params), value, grad)
-    updates = jax.tree.map(jnp.subtract, state.trial, params)
-    return updates, _wrap(state, optax.safe_increment(old.count), grad)
+    state = _with_options(old.solver._opened(), tol, max_evals)
+    point = state.trial if params is None else _like(state.trial, params)
+    # Optax has its users conjugate a complex gradient, and `step` takes JAX's own.
+    state = step(moved_to(state, point), value, jax.tree.map(jnp.conj, _like(point, grad)))
+    updates = _like(grad, jax.tree.map(jnp.subtract, state.trial, point))
+    return updates, _wrap(state, optax.safe_increment(old.count), _like(old.grad, grad))
 
 
 def optax_bundle(
@@ -74,22 +136,25 @@ def optax_bundle(
     If a later transform alters an update, the cut is still recorded where `params` really are.
     But the model then never learns about the point it asked for, and the solve may stall.
 
-    >>> import jax, jax.numpy as jnp, optax, jax_rpb as rpb
+    >>> import jax.numpy as jnp, optax, jax_rpb as rpb
     >>> optimiser, params = rpb.interop.optax_bundle(), jnp.zeros(2)
     >>> state = optimiser.init(params)
     >>> while state.status == rpb.Status.RUNNING:
-    ...     value, grad = jax.value_and_grad(lambda x: jnp.abs(x - 1).sum())(params)
+    ...     value, grad = rpb.value_and_grad(lambda x: jnp.abs(x - 1).sum())(params)
     ...     updates, state = optimiser.update(grad, state, params, value=value)
     ...     params = optax.apply_updates(params, updates)
     >>> rpb.interop.best_params(state).round(3).tolist()
     [1.0, 1.0]
     """
+    _teach_flax()
+    budget = min(max_evals, MOST_EVALS) if isinstance(max_evals, int | float) else max_evals
 
     def init_state(params: PyTree) -> BundleState:
+        _refuse_multi_steps()
         # As arrays, so that a list of numbers stays the list that Optax expects back.
         params = jax.tree.map(jnp.asarray, params)
         state = init(params, method=method, tol=tol, max_evals=max_evals, noise=noise)
-        return _wrap(state, jnp.zeros((), jnp.int32), jax.tree.map(jnp.zeros_like, params))
+        return _wrap(state, jnp.zeros((), jnp.int32), jax.tree.map(jnp.ones_like, state.trial))
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, *, value: Any = None, **_: Any
@@ -98,20 +163,20 @@ def optax_bundle(
             raise TypeError(
                 "optax_bundle needs the loss: update(grad, state, params, value=value)."
             )
-        return _update(updates, state, params, value)
+        return _update(updates, state, params, value, tol, budget)
 
     return optax.GradientTransformationExtraArgs(init_state, update)
 
 
 def solution(opt_state: PyTree) -> Solution:
-    """The result so far, from the state of `optax_bundle` or of a chain that holds one."""
+    """The result so far, from the state of `optax_bundle` or of anything that holds one."""
     nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, BundleState))
     found = [node for node in nodes if isinstance(node, BundleState)]
     if len(found) != 1:
         raise ValueError(f"opt_state must hold one optax_bundle state, but holds {len(found)}.")
-    return found[0].solver.opened().solution
+    return found[0].solver._opened().solution
 
 
 def best_params(opt_state: PyTree) -> PyTree:
-    """The stability centre: `solution(opt_state).x`."""
+    """The best point so far: `solution(opt_state).x`."""
     return solution(opt_state).x

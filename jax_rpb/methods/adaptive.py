@@ -1,7 +1,7 @@
 """The default method: the paper's redistributed model, made safe and free of tuning.
 
-This file is the order of one step. The rules are in `proximity` (eta and mu), `curvature` (the
-metric), `stopping` and `restart`.
+This file is the order of one step. The rules are in `units`, `proximity` (eta and mu), `curvature`
+(the metric), `stopping` and `restart`. What comes before and after a step is in `course`.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,17 @@ from jax import Array
 from jax_rpb import bundle as cuts
 from jax_rpb import checks, numerics
 from jax_rpb.bundle import Bundle
-from jax_rpb.methods import curvature, model, proximity, restart, stopping
+from jax_rpb.methods import (
+    appeal,
+    audit,
+    course,
+    curvature,
+    model,
+    proximity,
+    restart,
+    stopping,
+    units,
+)
 from jax_rpb.methods.model import Answer, Context, Iterate
 from jax_rpb.metric import Dense, Diagonal, Metric
 from jax_rpb.qp import ROUTES
@@ -43,6 +53,9 @@ class Memory(NamedTuple):
     cancellation: Array  # how far the subgradients in it cancelled: see `curvature.Lesson`
     nulls: Array  # in a row
     start_size: Array
+    audit: audit.Audit
+    appeal: appeal.Appeal
+    recalls: Array  # of this restart's first trial
 
 
 class Outcome(NamedTuple):
@@ -92,13 +105,25 @@ class Adaptive:
             cancellation=jnp.ones((), x0.dtype),
             nulls=jnp.zeros((), jnp.int32),
             start_size=model.size_of(x0),
+            audit=audit.first_audit(x0),
+            appeal=appeal.first_appeal(x0),
+            recalls=jnp.zeros((), jnp.int32),
         )
         metric = (Dense if dense else Diagonal).of(jnp.ones_like(x0))
-        return model.first_iterate(x0, slots, metric, memory)
+        return model.first_iterate(x0, slots, metric, memory)._replace(claim=model.no_claim(x0))
 
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
-        outcome = _descent_test(now, answer)
-        moves = outcome.serious | now.fresh
+        noise = context.noise_at(now.centre).epsilon
+        limits = stopping.thresholds(now.memory.watch, now.value, noise, context)
+        now, accepted = course.vet(now, answer, limits, context)
+        now = numerics.when(accepted, lambda now: self._step(now, answer, limits, context), now)
+        return course.change(now, accepted, limits, context)
+
+    def _step(
+        self, now: Iterate, answer: Answer, before: stopping.Thresholds, context: Context
+    ) -> Iterate:
+        outcome = _descent_test(now, answer, before, context)
+        moves = outcome.serious | context.first
         now = now._replace(
             centre=jnp.where(outcome.serious, now.trial, now.centre),
             value=jnp.where(moves, answer.value, now.value),
@@ -108,7 +133,7 @@ class Adaptive:
         now = _restart_if_fresh(now, outcome, limits, context)
         now, slot = _add_cut(now, outcome)
         slack = _slack(now.bundle, outcome, limits)
-        now = _learn(now, outcome, slot, slack, limits)
+        now = _learn(now, outcome, slot, slack, limits, moves)
         now = self._propose(now, slack, context)
         return _decide(now, limits)
 
@@ -122,7 +147,7 @@ class Adaptive:
         predicted = found.error + mu * found.squared_length
         typical = found.bundle.weights @ cuts.diagonal(bundle.products.gg) / mu
         return now._replace(
-            trial=context.representable(now.centre + found.step),
+            trial=context.layout.representable(now.centre + found.step),
             bundle=found.bundle,
             eta=needed,
             mu=mu,
@@ -133,43 +158,61 @@ class Adaptive:
         )
 
 
-def _descent_test(now: Iterate, answer: Answer) -> Outcome:
+def _descent_test(
+    now: Iterate, answer: Answer, limits: stopping.Thresholds, context: Context
+) -> Outcome:
     """Step 4: (28)."""
     predicted = jnp.where(now.fresh, 1, jnp.maximum(now.predicted_decrease, numerics.tiny(now.mu)))
-    decrease = jnp.where(now.fresh, 0, now.value - answer.value)
+    decrease = jnp.where(context.first, 0, now.value - answer.value)
     offset = now.trial - now.centre
     error = decrease + answer.subgradient @ offset + answer.error
     tame = -decrease * numerics.eps(error) ** WILD <= predicted + now.memory.watch.reach
-    usable = jnp.isfinite(error) & tame
+    usable = jnp.isfinite(error) & (tame | now.fresh)
     decrease, offset, subgradient = (
         jnp.where(usable, part, 0) for part in (decrease, offset, answer.subgradient)
     )
-    gain = decrease / predicted
+    gain = jnp.where(now.fresh, 0, decrease / predicted)
+    # A leap is taken at any height. A scout is taken if it is really lower, or is down a concave
+    # slope, where eta would turn its cut around.
+    lower = (decrease > limits.real_decrease) | ((decrease > 0) & (error < -limits.doubt))
+    lands = now.memory.appeal.away | (lower & (now.memory.audit.failures == 0))
+    serious = jnp.where(now.fresh, lands, gain >= DESCENT)
     error = jnp.where(jnp.isfinite(error), error, -jnp.inf)
-    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, gain >= DESCENT)
+    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, serious)
 
 
 def _take_stock(
     now: Iterate, outcome: Outcome, context: Context
 ) -> tuple[Iterate, stopping.Thresholds]:
     """Update what the stopping rule knows, and what counts as no decrease here."""
-    slope, length = (numerics.rough_norm(v) for v in (outcome.subgradient, outcome.offset))
+    now = model.aside(
+        context.first,
+        lambda now: now._replace(
+            units=units.from_start(now.centre, now.value, outcome.subgradient, context.layout)
+        ),
+        now,
+    )
+    sizes = jnp.where(context.first, now.units, units.at(now.centre, now.units))
+    slope = numerics.rough_norm(outcome.subgradient * sizes)
+    nearby = jnp.where(outcome.gain > -proximity.OVERSHOOT, outcome.subgradient, 0)
+    envelope = restart.widen(now.memory.envelope, nearby)
+    length = units.length(outcome.offset, sizes, envelope)
+    change = outcome.decrease + jnp.abs(outcome.subgradient) @ jnp.abs(outcome.offset)
     watch = numerics.select(
         now.fresh,
-        stopping.at_restart(now.memory.watch, now.value, slope, context.first),
-        stopping.after_serious_step(now.memory.watch, outcome.decrease, length),
+        stopping.at_restart(now.memory.watch, now.value, outcome.decrease, slope, context.first),
+        stopping.after_serious_step(now.memory.watch, outcome.decrease, change, length),
     )
     watch = watch._replace(sensitivity=jnp.abs(outcome.subgradient) @ jnp.abs(now.centre))
     moves = outcome.serious | now.fresh
     watch = numerics.select(moves, watch, now.memory.watch)
-    noise = stopping.cut_noise(context.noise_at(now.centre), slope, length)
+    noise = stopping.cut_noise(context.noise_at(now.centre), outcome.subgradient, outcome.offset)
     limits = stopping.thresholds(watch, now.value, noise, context)
-    watch = numerics.select(
-        moves, watch, stopping.after_null_step(watch, outcome.error, outcome.predicted, limits)
-    )
-    watch = stopping.count_jumps(watch, outcome.decrease, outcome.error, outcome.predicted, limits)
-    nearby = jnp.where(outcome.gain > -proximity.OVERSHOOT, outcome.subgradient, 0)
-    memory = now.memory._replace(watch=watch, envelope=restart.widen(now.memory.envelope, nearby))
+    expected = jnp.where(now.fresh, change - outcome.decrease, outcome.predicted)
+    missed = stopping.after_null_step(watch, outcome.error, expected, limits)
+    watch = numerics.select(outcome.serious, watch, missed)
+    watch = stopping.count_jumps(watch, outcome.decrease, outcome.error, expected, limits)
+    memory = now.memory._replace(watch=watch, envelope=envelope)
     return now._replace(memory=memory), limits
 
 
@@ -179,14 +222,14 @@ def _restart_if_fresh(
     """Step 1, for the start and for each check."""
 
     def first_metric(metric: Metric) -> Metric:
-        known = (now.centre, outcome.subgradient, now.memory.envelope)
-        return metric.of(restart.first_scale(*known, limits, context.first))
+        return metric.of(restart.first_scale(now, outcome.subgradient, limits, context.first))
 
     return now._replace(
         bundle=cuts.keep_only(now.bundle, ~now.fresh),
         metric=numerics.when(now.fresh, first_metric, now.metric),
         eta=jnp.where(now.fresh, 0, now.eta),
         mu=jnp.where(now.fresh, 1, now.mu),
+        claim=appeal.claim_after_restart(now),
     )
 
 
@@ -195,7 +238,10 @@ def _add_cut(now: Iterate, outcome: Outcome) -> tuple[Iterate, Array]:
     bundle, slot = cuts.make_room(now.bundle)
     error = jnp.where(outcome.usable, outcome.error, 0)
     bundle = cuts.insert(bundle, slot, outcome.subgradient, outcome.offset, error, now.metric)
-    bundle = bundle._replace(live=bundle.live & (outcome.usable | (bundle.slots != slot)))
+    bundle = bundle._replace(
+        live=bundle.live & (outcome.usable | (bundle.slots != slot)),
+        centre_slot=jnp.where(now.fresh, slot, bundle.centre_slot),
+    )
     return now._replace(bundle=bundle), slot
 
 
@@ -229,10 +275,15 @@ def _mu_factor(
 
 
 def _learn(
-    now: Iterate, outcome: Outcome, slot: Array, slack: Array, limits: stopping.Thresholds
+    now: Iterate,
+    outcome: Outcome,
+    slot: Array,
+    slack: Array,
+    limits: stopping.Thresholds,
+    moves: Array,
 ) -> Iterate:
     """Adjust eta, mu and the metric to the new cut, and move the centre by (19)."""
-    memory, bundle, moves = now.memory, now.bundle, outcome.serious | now.fresh
+    memory, bundle = now.memory, now.bundle
     # (23) looks only at the centre, where a cut that hides the way down can look harmless.
     errors, distances = cuts.errors_at(bundle, slot, outcome.decrease)
     apart = bundle.live & (distances > numerics.eps(errors) ** 0.5 * bundle.distances)
@@ -256,13 +307,15 @@ def _learn(
     )
     metric, squares = curvature.observe(now.metric, memory.squares, bundle, mu, lesson)
     bundle = cuts.recentre(bundle, slot, outcome.offset, outcome.decrease, moves)
-    metric, squares, bundle, absorbed = curvature.apply(metric, squares, bundle, mu)
+    metric, squares, bundle, absorbed = curvature.apply(metric, squares, bundle, mu, now.units)
     return now._replace(
         bundle=bundle,
         metric=metric,
         eta=eta / absorbed,
         mu=mu / absorbed,
-        memory=memory._replace(squares=squares, nulls=jnp.where(moves, 0, memory.nulls + 1)),
+        memory=memory._replace(
+            squares=squares, nulls=jnp.where(moves | now.fresh, 0, memory.nulls + 1)
+        ),
     )
 
 
@@ -270,12 +323,19 @@ def _decide(now: Iterate, limits: stopping.Thresholds) -> Iterate:
     """Step 7: go on, start a check, or end."""
     memory = now.memory
     remainder = numerics.ratio(memory.aggregate, memory.envelope)
-    verdict = stopping.judge(memory.watch, now.value, now.predicted_decrease, remainder, limits)
+    slope = now.metric.slope(memory.aggregate)
+    prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, remainder)
+    watch = memory.watch._replace(consistent=memory.watch.consistent & (memory.audit.failures == 0))
+    verdict = stopping.judge(watch, now.value, prospect, limits)
+    checks = jnp.where(verdict.descended & ~memory.appeal.away, 0, memory.appeal.checks)
     ran_away = model.has_run_away(now.centre, now.memory.start_size)
     return now._replace(
-        trial=jnp.where(verdict.restarts, now.centre, now.trial),
         mu=jnp.where(verdict.stretches, now.mu / stopping.STRETCH, now.mu),
         fresh=verdict.restarts,
-        status=model.first_status((ran_away, Status.UNBOUNDED), otherwise=verdict.status),
-        memory=now.memory._replace(watch=verdict.watch),
+        status=model.first_status(
+            (ran_away, Status.UNBOUNDED),
+            (memory.audit.failures >= audit.MOST_FAILURES, Status.STALLED),
+            otherwise=verdict.status,
+        ),
+        memory=memory._replace(watch=verdict.watch, appeal=memory.appeal._replace(checks=checks)),
     )

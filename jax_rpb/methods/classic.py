@@ -125,7 +125,7 @@ class Classic:
             now.bundle, now.metric, now.eta, now.mu, errors, self.qp, EXACT
         )
         predicted = found.error + 2 * shift + (now.mu + now.eta / 2) * found.squared_length
-        trial = context.representable(now.centre + found.step)
+        trial = context.layout.representable(now.centre + found.step)
         return now._replace(bundle=found.bundle, trial=trial, predicted_decrease=predicted)
 
     def _manage_bundle(self, bundle: Bundle) -> tuple[Bundle, Array]:

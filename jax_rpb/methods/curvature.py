@@ -145,15 +145,15 @@ def _record(squares: Squares, metric: Diagonal, lesson: Lesson) -> Squares:
     )
 
 
-def _learn_diagonal(metric: Diagonal, squares: Squares) -> tuple[Diagonal, Squares]:
+def _learn_diagonal(metric: Diagonal, squares: Squares, units: Array) -> tuple[Diagonal, Squares]:
     """Move towards the scale at which each coordinate's jumps match its steps."""
     steps, jumps = (numerics.ratio(s, jnp.mean(s)) + FAINT for s in squares[:2])
     mismatch = steps / jumps
     mismatch = mismatch / jnp.clip(mismatch, 1 / CHANCE, CHANCE)
     change = jnp.clip(mismatch**DIAGONAL_SHARE, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
-    logarithm = jnp.log(metric.scale)
+    logarithm = jnp.log(metric.scale / units)
     scale = metric.scale * change * jnp.exp(REVERSION * (jnp.mean(logarithm) - logarithm))
-    scale = jnp.maximum(scale, numerics.eps(scale) * jnp.max(scale))
+    scale = jnp.maximum(scale, numerics.eps(scale) ** 2 * jnp.max(scale / units) * units)
     change = (scale / metric.scale) ** 2
     return Diagonal(scale), Squares(squares.steps / change, squares.jumps * change, squares.seen)
 
@@ -169,7 +169,7 @@ def observe(
 
 
 def apply(
-    metric: Metric, squares: Squares | None, bundle: Bundle, mu: Array
+    metric: Metric, squares: Squares | None, bundle: Bundle, mu: Array, units: Array
 ) -> tuple[Metric, Squares | None, Bundle, Array]:
     """Bring the inner products in line with what was learnt.
 
@@ -180,7 +180,7 @@ def apply(
     def change(old: _Measure) -> _Measure:
         new, carried = old[:2]
         if isinstance(new, Diagonal) and carried is not None:
-            new, carried = _learn_diagonal(new, carried)
+            new, carried = _learn_diagonal(new, carried, units)
         new = new.divided(jnp.sqrt(mu))
         return new, carried, cuts.remeasure(bundle, new), mu
 

@@ -11,12 +11,22 @@ from jax import Array
 from jax_rpb import bundle as cuts
 from jax_rpb import numerics
 from jax_rpb.bundle import Bundle
+from jax_rpb.layout import Layout
 from jax_rpb.metric import Metric
 from jax_rpb.noise import NoiseLevels
 from jax_rpb.qp import solve_dual
-from jax_rpb.solution import Status
+from jax_rpb.solution import Certificate, Status
 
 T = TypeVar("T")
+
+
+class Claim(NamedTuple):
+    """A result that stands while the method looks elsewhere for a better one."""
+
+    x: Array
+    value: Array
+    status: Array  # RUNNING if there is no claim
+    certificate: Certificate
 
 
 class Iterate(NamedTuple):
@@ -31,9 +41,34 @@ class Iterate(NamedTuple):
     mu: Array
     predicted_decrease: Array
     serious: Array  # the last answer moved the centre
-    fresh: Array  # the trial is the centre itself, and its answer starts a new bundle
+    fresh: Array  # the trial's answer starts a new bundle
     status: Array
     memory: Any  # the method's own
+    units: Array  # of the variables
+    suspect: Array  # some subgradient has been found wrong
+    claim: Claim | None
+
+    @property
+    def unstarted(self) -> Array:
+        """No answer has been taken in yet."""
+        return self.fresh & ~jnp.any(self.bundle.live)
+
+    def _unless_claimed(self, own: T, claimed: Callable[[Claim], T]) -> T:
+        if self.claim is None:
+            return own
+        return numerics.select(self.claim.status == int(Status.RUNNING), own, claimed(self.claim))
+
+    @property
+    def best(self) -> Array:
+        return self._unless_claimed(self.centre, lambda claim: claim.x)
+
+    @property
+    def best_value(self) -> Array:
+        return self._unless_claimed(self.value, lambda claim: claim.value)
+
+    @property
+    def certificate(self) -> Certificate:
+        return self._unless_claimed(cuts.certificate(self.bundle), lambda claim: claim.certificate)
 
 
 class Answer(NamedTuple):
@@ -56,9 +91,14 @@ class Context(NamedTuple):
     tol: Array
     first: Array  # this is the answer at x0
     noise_at: Callable[[Array], NoiseLevels]
-    representable: Callable[[Array], Array]
-    point_eps: float
+    nfev: Array  # answers so far
+    layout: Layout
     value_eps: float
+
+    @property
+    def accuracy(self) -> Array:
+        """The relative accuracy that the solve aims at."""
+        return jnp.maximum(self.tol, max(self.value_eps, self.layout.eps))
 
 
 class Proposal(NamedTuple):
@@ -86,7 +126,28 @@ def first_iterate(x0: Array, slots: int, metric: Metric, memory: Any) -> Iterate
         fresh=jnp.ones((), bool),
         status=status_code(Status.RUNNING),
         memory=memory,
+        units=jnp.where(x0 == 0, 1, jnp.abs(x0)),
+        suspect=jnp.zeros((), bool),
+        claim=None,
     )
+
+
+def aside(condition: Array, change: Callable[[Iterate], Iterate], now: Iterate) -> Iterate:
+    """`numerics.when`, for a change that leaves the bundle and the metric as they are."""
+    fixed: dict[str, Any] = {"bundle": now.bundle, "metric": now.metric}
+    absent: dict[str, Any] = dict.fromkeys(fixed)
+    rest = numerics.when(
+        condition,
+        lambda rest: change(rest._replace(**fixed))._replace(**absent),
+        now._replace(**absent),
+    )
+    return rest._replace(**fixed)
+
+
+def no_claim(like: Array) -> Claim:
+    zero = jnp.zeros((), like.dtype)
+    nothing = Certificate(zero, zero, zero)
+    return Claim(jnp.zeros_like(like), zero, status_code(Status.RUNNING), nothing)
 
 
 def status_code(status: Status) -> Array:

@@ -21,6 +21,10 @@ VALUE_ROUNDING = 2.0  # units of rounding that a computed loss is allowed
 POINT_ROUNDING = 0.5  # and that rounding the point may cost
 HIDDEN_ROUNDING = 30.0  # how much more than those two may turn up and still be called rounding
 NEAR_ZERO = 1e-3  # where |f| is below this share of the recent fall, tol is relative to that share
+# A start far from a loss of 0 looks just like one nearby in other units. A larger fall than this
+# is put down to distance, which errs on the side of more digits.
+LARGEST_FALL = 1e3
+STEEPEST_BOWL = 100.0  # the fall is at most this many times a parabola's through the latest step
 NOISE_SHARE = 0.25  # of the declared noise, below which a predicted decrease means nothing
 REAL_DECREASE = 4.0  # thresholds by which a check must descend to overturn the first pass
 STRETCH = 30.0  # by which mu falls after each pass
@@ -28,7 +32,7 @@ RESTART_PASS = 2
 LAST_PASS = 5
 LARGEST_REMAINDER = 0.25  # a gross test, on subgradients alone, that no wrong value can fool
 JUMP = 10.0  # times what the slopes at both ends of a step account for
-MOST_JUMPS = 12.0
+MOST_JUMPS = 12.0  # at which the solve ends. More than one rules out a success
 JUMP_PARDON = 0.1  # by each step that is no jump
 DOUBTS = 2  # checks that may end unconvincingly before the solve is called stalled
 # A stiffer metric shrinks the predicted decrease without any proof of stationarity. For its first
@@ -57,6 +61,7 @@ class Watch(NamedTuple):
     consistent: Array  # the last telling null step was explained by its subgradient
     doubts: Array
     overturned: Array  # checks that found a real decrease
+    stuck: Array  # a check has failed, or a term of the loss has been seen frozen
 
 
 class Thresholds(NamedTuple):
@@ -66,6 +71,7 @@ class Thresholds(NamedTuple):
     rounding: Array
     noise: Array
     hidden_rounding: Array  # the most that cancellation inside the loss is believed to cost
+    blur: Array  # and the most that it could
 
     @property
     def exact(self) -> Array:
@@ -80,35 +86,53 @@ class Thresholds(NamedTuple):
     def reach(self) -> Array:
         return self.exact + NOISE_SHARE * self.noise
 
+    @property
+    def real_decrease(self) -> Array:
+        return REAL_DECREASE * self.reach
+
+
+class Prospect(NamedTuple):
+    """What the model expects of the next step."""
+
+    predicted: Array
+    sloping: Array  # the part of that which the aggregate's slope gives, and a stretch multiplies
+    remainder: Array  # the aggregate subgradient, as a share of each coordinate's usual size
+
 
 class Verdict(NamedTuple):
     watch: Watch
     stretches: Array
     restarts: Array
+    descended: Array
     status: Array
 
 
 def first_watch(like: Array) -> Watch:
     zero, count = jnp.zeros((), like.dtype), jnp.zeros((), jnp.int32)
     counts = dict.fromkeys(("waiting", "passes", "doubts", "overturned"), count)
-    return Watch(*[zero] * len(Watch._fields))._replace(consistent=jnp.ones((), bool), **counts)
+    return Watch(*[zero] * len(Watch._fields))._replace(
+        consistent=jnp.ones((), bool), stuck=jnp.zeros((), bool), **counts
+    )
 
 
-def at_restart(watch: Watch, value: Array, slope: Array, first: Array) -> Watch:
+def at_restart(watch: Watch, value: Array, decrease: Array, slope: Array, first: Array) -> Watch:
     return watch._replace(
         ceiling=jnp.maximum(jnp.where(first, value, watch.ceiling), value + slope * first),
         # A start at a minimum of value 0 has no other scale to offer.
         fall=jnp.maximum(watch.fall, numerics.eps(slope) ** 0.5 * slope * (watch.fall == 0)),
-        milestone=value,
+        milestone=value + jnp.maximum(decrease, 0),  # a scout that is really lower voids the check
         waiting=jnp.zeros_like(watch.waiting),
         consistent=jnp.ones((), bool),
     )
 
 
-def after_serious_step(watch: Watch, decrease: Array, length: Array) -> Watch:
+def after_serious_step(watch: Watch, decrease: Array, change: Array, length: Array) -> Watch:
+    """`change` is what the step did to the loss, before its coordinates' parts cancelled."""
     # The square errs on the small side: a distant start must not loosen the test.
     fall = watch.fall * jnp.maximum(1 - length, 0) + decrease / jnp.maximum(length, 1) ** 2
-    return watch._replace(fall=fall)
+    # Nor must a loss that grows faster than the path is forgotten.
+    bowl = numerics.ratio(STEEPEST_BOWL * change, length**2, jnp.inf)
+    return watch._replace(fall=jnp.minimum(fall, bowl))
 
 
 def after_null_step(watch: Watch, error: Array, predicted: Array, limits: Thresholds) -> Watch:
@@ -133,7 +157,7 @@ def count_jumps(
 ) -> Watch:
     """Undeclared noise can offer a real, tiny decrease for ever, so descent cannot rule it out."""
     slopes = jnp.maximum(jnp.abs(error - decrease), predicted)
-    jumped = jnp.abs(decrease) > JUMP * (slopes + limits.doubt + limits.exact)
+    jumped = jnp.abs(decrease) > JUMP * (slopes + limits.doubt + limits.exact) + limits.blur
     return watch._replace(
         jumps=jnp.where(jumped, watch.jumps + 1, jnp.maximum(watch.jumps - JUMP_PARDON, 0))
     )
@@ -141,24 +165,30 @@ def count_jumps(
 
 def thresholds(watch: Watch, value: Array, noise: Array, context: Context) -> Thresholds:
     """Each scales with the loss, and none grows with a distant start or an added constant."""
-    near_zero = NEAR_ZERO * jnp.minimum(watch.fall, watch.sensitivity + NEAR_ZERO * watch.fall)
+    fall = jnp.minimum(watch.fall, LARGEST_FALL)
+    near_zero = NEAR_ZERO * jnp.minimum(watch.fall, watch.sensitivity + NEAR_ZERO * fall)
     scale = jnp.maximum(jnp.minimum(jnp.abs(value), watch.ceiling - value), near_zero)
     rounding = (
         VALUE_ROUNDING * context.value_eps * jnp.maximum(jnp.abs(value), scale)
-        + POINT_ROUNDING * context.point_eps * watch.sensitivity
+        + POINT_ROUNDING * context.layout.eps * watch.sensitivity
     )
-    hidden = HIDDEN_ROUNDING * rounding + watch.fall * jnp.maximum(
-        VALUE_ROUNDING**2 * context.value_eps, NEAR_ZERO * context.tol
-    )
+    share = jnp.maximum(VALUE_ROUNDING**2 * context.value_eps, NEAR_ZERO * context.tol)
+    hidden = HIDDEN_ROUNDING * rounding + share * fall
+    # A loss near 0 may be what is left of terms as large as it once was. But a distant start's
+    # nonconvexity must not pass for their rounding, so that counts only once progress has ended.
+    cancelled = share * (watch.ceiling - value)
+    cancelled *= jnp.abs(value) < HIDDEN_ROUNDING * cancelled
+    blur, hidden = hidden + cancelled, hidden + jnp.where(watch.stuck, cancelled, 0)
     rounding = jnp.maximum(rounding, jnp.minimum(watch.roughness, hidden))
     # A tol that the dtype can express asks for no more than rounding leaves.
-    expressible = context.tol >= max(context.value_eps, context.point_eps)
+    expressible = context.tol >= max(context.value_eps, context.layout.eps)
     asked = jnp.maximum(context.tol * scale, rounding * expressible)
-    return Thresholds(asked, rounding, noise, hidden)
+    return Thresholds(asked, rounding, noise, hidden, blur)
 
 
-def cut_noise(levels: NoiseLevels, slope: Array, length: Array) -> Array:
-    """How wrong a cut may be at distance `length` from where it was taken."""
+def cut_noise(levels: NoiseLevels, subgradient: Array, offset: Array) -> Array:
+    """How wrong a cut may be at `offset` from where it was taken."""
+    slope, length = numerics.rough_norm(subgradient), numerics.rough_norm(offset)
     return levels.epsilon + 2 * slope * levels.radius + levels.grad * length
 
 
@@ -172,22 +202,25 @@ def caution(watch: Watch) -> Array:
     return jnp.where(watch.passes >= RESTART_PASS, CHECK_CAUTION, learnt)
 
 
-def judge(
-    watch: Watch, value: Array, predicted: Array, remainder: Array, limits: Thresholds
-) -> Verdict:
-    """`remainder` is the aggregate subgradient, as a share of each coordinate's usual size."""
+def judge(watch: Watch, value: Array, prospect: Prospect, limits: Thresholds) -> Verdict:
+    predicted, sloping, remainder = prospect
     n = remainder.size
-    descended = watch.milestone - value > REAL_DECREASE * limits.reach
+    descended = watch.milestone - value > limits.real_decrease
     waiting = jnp.where(descended, 0, watch.waiting + 1)
     passing = predicted <= limits.reach
     before = jnp.where(descended, 0, watch.passes)
     passes = before + passing
+    # A pass is foregone if no stretch could undo it, and needs no evaluation of its own.
+    last = jnp.where(before < RESTART_PASS, RESTART_PASS, LAST_PASS)
+    stretched = predicted + sloping * STRETCH ** (last - passes).astype(sloping.dtype)
+    passes = jnp.where(passing & (stretched <= limits.reach), last, passes)
     gives_up = ~jnp.isfinite(predicted) | (waiting > min(PATIENCE[0] + PATIENCE[1] * n, 2**30))
 
     cancelled = jnp.mean(remainder**2) <= LARGEST_REMAINDER**2
-    confirmed = (passes == LAST_PASS) & watch.consistent & cancelled
+    confirmed = (passes == LAST_PASS) & watch.consistent & cancelled & (watch.jumps <= 1)
     doubted = (before >= RESTART_PASS) & ((passes == LAST_PASS) | gives_up) & ~confirmed
-    doubts = jnp.where(descended, 0, watch.doubts + doubted)
+    excused = limits.blur > limits.hidden_rounding  # the next check will allow for more rounding
+    doubts = jnp.where(descended, 0, watch.doubts + (doubted & ~excused))
     status = model.first_status(
         (confirmed & (NOISE_SHARE * limits.noise > limits.asked), Status.NOISE_FLOOR),
         (confirmed & (predicted <= limits.asked + NOISE_SHARE * limits.noise), Status.CONVERGED),
@@ -200,6 +233,7 @@ def judge(
         waiting=waiting,
         passes=jnp.where(restarts, RESTART_PASS, passes),
         doubts=doubts,
+        stuck=watch.stuck | doubted,
         overturned=watch.overturned + (descended & (watch.passes >= RESTART_PASS)),
     )
-    return Verdict(watch, passing, restarts, status)
+    return Verdict(watch, passing, restarts, descended, status)

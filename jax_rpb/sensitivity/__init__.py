@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jax_rpb import loop, numerics
-from jax_rpb.methods import Adaptive, restart
+from jax_rpb import gradients, loop, numerics
+from jax_rpb.methods import Adaptive
+from jax_rpb.methods.units import natural
 from jax_rpb.oracle import Oracle, Parameters
 from jax_rpb.sensitivity.pieces import Landscape
 from jax_rpb.sensitivity.ridge import find_ridge
@@ -68,12 +69,18 @@ class _End(NamedTuple):
     x: Array
     status: Array
     threshold: Array
-    envelope: Array
+    units: Array  # in which each coordinate of the gradient is at most about 1
 
     @classmethod
     def of(cls, state: State) -> "_End":
         now = state._iterate
-        return cls(now.centre, now.status, now.memory.watch.reach, now.memory.envelope)
+        envelope = now.memory.envelope
+        units = natural(now.units, envelope)
+        units *= numerics.ratio(1, jnp.max(envelope * units), 1)
+        # A stall that wrong subgradients caused is no solution.
+        misled = now.suspect & (now.status == int(Status.STALLED))
+        status = jnp.where(misled, int(Status.RUNNING), now.status).astype(now.status.dtype)
+        return cls(now.best, status, now.memory.watch.reach, units)
 
 
 def _solve_sharply(
@@ -132,31 +139,34 @@ def differentiable(run: Run, oracle: Oracle) -> Solve:
 
         given = _first_order_only(parameters)
         moved, changes = [given[i] for i in moving], [changes[i] for i in moving]
-        solution, (x, status, threshold, envelope) = _solve_sharply(run, oracle, given, inputs)
+        solution, (x, status, threshold, units) = _solve_sharply(run, oracle, given, inputs)
 
-        def loss(x: Array, moved: list[Array]) -> Array:
-            return oracle.loss(x, with_moving(moved))[0].astype(x.dtype)
+        def loss(x: Array, moved: list[Array]) -> tuple[Array, Array]:
+            value, gradient, _ = oracle.answer(x, with_moving(moved))
+            return value.astype(x.dtype), gradient
+
+        landscape = Landscape(lambda x: loss(x, moved), units, oracle.layout.representable)
+        ridge = numerics.own_arithmetic(find_ridge)(landscape, x, threshold)
+        sound = ridge.holds & _has_ended_well(solution.status) & _has_ended_well(status)
 
         @numerics.own_arithmetic
-        def linearise() -> tuple[Array, Array, Array]:
-            units = restart.natural_shape(envelope) * numerics.ratio(1, jnp.max(envelope), 1)
-            landscape = Landscape(lambda x: loss(x, moved), units, oracle.layout.representable)
-            ridge = find_ridge(landscape, x, threshold)
-            x_dot, fun_dot, found_again = tangents(loss, ridge, units, moved, changes)
-            ended_well = _has_ended_well(solution.status) & _has_ended_well(status)
-            return x_dot, fun_dot, ridge.holds & found_again & ended_well
+        def linear(changes: list[Array]) -> tuple[Any, Array]:
+            in_step = bool(oracle.axes)
+            x_dot, fun_dot, found_again = tangents(loss, ridge, units, moved, changes, in_step)
+            # Compiled code cannot raise, and any number but NaN would pass for a derivative.
+            mark = jnp.where(sound & found_again, 1, jnp.nan).astype(x.dtype)
+            x_dot, fun_dot = mark * x_dot, (mark * fun_dot).astype(solution.fun.dtype)
+            aux_dot = None
+            if solution.aux is not None:
+                aux_dot = jax.jvp(
+                    lambda x, moved: oracle.loss(x, with_moving(moved))[1],
+                    (solution.x, moved),
+                    (x_dot, changes),
+                )[1]
+            return (x_dot, fun_dot, aux_dot), sound & found_again
 
-        x_dot, fun_dot, holds = linearise()
-        # Compiled code cannot raise, and any number in place of NaN would pass for a derivative.
-        mark = jnp.where(holds, 1, jnp.nan).astype(x.dtype)
-        x_dot, fun_dot = mark * x_dot, (mark * fun_dot).astype(solution.fun.dtype)
-        aux_dot = None
-        if solution.aux is not None:
-            aux_dot = jax.jvp(
-                lambda x, moved: oracle.loss(x, with_moving(moved))[1],
-                (solution.x, moved),
-                (x_dot, changes),
-            )[1]
+        apply = gradients.through_matrix(linear) if oracle.needs_forward_mode else linear
+        (x_dot, fun_dot, aux_dot), holds = apply(changes)
         zeros = jax.tree.map(_zero_like, solution)
         dots = dataclasses.replace(zeros, x=x_dot, fun=fun_dot, aux=aux_dot)
         return (solution, holds), (dots, _zero_like(holds))
@@ -173,7 +183,9 @@ def raise_if_known_to_fail(solution: Solution, holds: Array) -> None:
         status = Status(int(solution.status))
     except jax.errors.ConcretizationTypeError:
         return
-    if status in (Status.CONVERGED, Status.STALLED):
+    if status == Status.STALLED and solution._suspect:
+        reason = "it stalled on subgradients that the loss's values contradict"
+    elif status in (Status.CONVERGED, Status.STALLED):
         reason = (
             "no consistent set of smooth pieces was found at the solution, which may be degenerate "
             "or too inexact. Try float64, or add a small quadratic term"

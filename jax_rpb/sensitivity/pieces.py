@@ -27,13 +27,19 @@ CARRY_ERROR = 0.1  # share of a gradient's carry that may be wrong
 class Landscape(NamedTuple):
     """The loss, with units in which each coordinate of its gradient is at most about 1."""
 
-    loss: Callable[[Array], Array]
+    value_and_grad: Callable[[Array], tuple[Array, Array]]
     units: Array
     representable: Callable[[Array], Array]
 
+    def loss(self, point: Array) -> Array:
+        return self.value_and_grad(point)[0]
+
+    def gradient(self, point: Array) -> Array:
+        return self.value_and_grad(point)[1]
+
     def bend(self, point: Array, direction: Array) -> Array:
         """The Hessian at `point` times `direction`, in those units."""
-        return self.units * jax.jvp(jax.grad(self.loss), (point,), (self.units * direction,))[1]
+        return self.units * jax.jvp(self.gradient, (point,), (self.units * direction,))[1]
 
 
 class Pieces(NamedTuple):
@@ -80,7 +86,7 @@ def _is_clear(landscape: Landscape, place: Array, gradient: Array, seed: Array) 
     """Whether rounding cannot change the piece at `place`, which is evaluated again later."""
     size = jnp.max(jnp.abs(place) / landscape.units) * landscape.units
     nudge = CLEARANCE * numerics.eps(place) * size * numerics.scatter_directions(seed, place)
-    sides = jax.vmap(jax.grad(landscape.loss))(jnp.stack([place + nudge, place - nudge]))
+    sides = jax.vmap(landscape.gradient)(jnp.stack([place + nudge, place - nudge]))
     ahead, behind = landscape.units * (sides[0] - gradient), landscape.units * (sides[1] - gradient)
     # Curvature changes the gradient oppositely on the two sides. A kink changes it on one.
     allowed = gradient_noise(0 * place) + jnp.linalg.norm(ahead - behind) / 2
@@ -100,9 +106,7 @@ def find_pieces(landscape: Landscape, point: Array, radius: Array, seed: Array) 
         found, is_base = search.found, search.found.rank < 0
         place = landscape.representable(point + radius * units * _direction(search, seed))
         offset = place - point
-        (value, seen), (rise, bend) = jax.jvp(
-            jax.value_and_grad(landscape.loss), (place,), (offset,)
-        )
+        (value, seen), (rise, bend) = jax.jvp(landscape.value_and_grad, (place,), (offset,))
         # Carried back to the point, one piece gives one value and gradient wherever it was probed.
         value, gradient = value - rise + offset @ bend / 2, units * (seen - bend)
         sound = jnp.isfinite(value + jnp.sum(gradient))

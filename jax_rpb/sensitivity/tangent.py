@@ -9,7 +9,7 @@ from jax import Array
 from jax_rpb.sensitivity.batches import map_rows
 from jax_rpb.sensitivity.ridge import Ridge
 
-Loss = Callable[[Array, list[Array]], Array]
+Loss = Callable[[Array, list[Array]], tuple[Array, Array]]  # gives the value and the gradient
 
 OTHER_PIECE = 0.25  # share of a jump by which a gradient may differ when it is evaluated again
 
@@ -29,24 +29,32 @@ def _shortening(flat: Array, units: Array) -> Array:
 
 
 def tangents(
-    loss: Loss, ridge: Ridge, units: Array, parameters: list[Array], changes: list[Array]
+    loss: Loss,
+    ridge: Ridge,
+    units: Array,
+    parameters: list[Array],
+    changes: list[Array],
+    in_step: bool,
 ) -> tuple[Array, Array, Array]:
-    """The tangents of the solution and of its value, and whether the pieces were found again."""
+    """The tangents of the solution and of its value, and whether the pieces were found again.
+
+    Devices that must keep `in_step` skip no work, since reverse mode sums across them.
+    """
     point, pieces = ridge.point, ridge.pieces
-    weights, count = pieces.weights, pieces.rank + 1
+    weights, count, least = pieces.weights, pieces.rank + 1, in_step * len(pieces.offsets)
 
     def values(parameters: list[Array]) -> tuple[Array, Array]:
         def carried(offset: Array) -> Array:
-            value, gradient = jax.value_and_grad(loss)(point + offset, parameters)
+            value, gradient = loss(point + offset, parameters)
             return jnp.append(gradient, value - gradient @ offset)
 
-        both = map_rows(carried, pieces.offsets, count)
+        both = map_rows(carried, pieces.offsets, jnp.maximum(count, least))
         return both[:, -1], both[:, :-1]
 
     def gradient(point: Array, parameters: list[Array]) -> Array:
         # At a vertex nothing is smooth, and the gradients are not needed.
-        needed = jnp.where(pieces.rank < point.size, count, 0)
-        each = map_rows(lambda s: jax.grad(loss)(point + s, parameters), pieces.offsets, needed)
+        needed = jnp.maximum(jnp.where(pieces.rank < point.size, count, 0), least)
+        each = map_rows(lambda s: loss(point + s, parameters)[1], pieces.offsets, needed)
         return units * (weights @ each)
 
     _, lifts, seen = jax.jvp(values, (parameters,), (changes,), has_aux=True)

@@ -1,0 +1,90 @@
+"""The jaxopt adapter, through jaxopt's own calls."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jax_rpb as rpb
+from jax_rpb.interop import ProximalBundle
+from tests.helpers import l1
+from tests.test_inputs import Z, shrinkage
+
+GOAL = np.array([1.0, -2.0])
+
+
+def with_aux(x, weight, *, goal):
+    return weight * l1(x, goal), {"x": x}
+
+
+def test_jaxopt_run_and_its_derivative():
+    solver = ProximalBundle(with_aux, has_aux=True, maxiter=200)
+    result = solver.run(jnp.zeros(2), 2.0, goal=GOAL)
+    assert type(result).__name__ == "OptStep"
+    assert_allclose(result.params, GOAL)
+    assert_allclose(result.state.aux["x"], result.params)
+    assert result.state.error == 0
+    assert result.state.iter_num < 200
+    jacobian = jax.jacrev(lambda goal: solver.run(jnp.zeros(2), 2.0, goal=goal).params)(GOAL)
+    assert_allclose(jacobian, np.eye(2), atol=1e-8)
+    cut_short = ProximalBundle(with_aux, has_aux=True, maxiter=2).run(result, 2.0, goal=-GOAL).state
+    assert (cut_short.iter_num, cut_short.status) == (2, rpb.Status.MAX_EVALS)
+    assert cut_short.error > 0
+
+
+@pytest.mark.parametrize("as_flag", [True, False])
+def test_jaxopt_update_loop(as_flag):
+    both = jax.value_and_grad(with_aux, has_aux=True)
+    given = (
+        {"fun": both, "value_and_grad": True}
+        if as_flag
+        else {"fun": with_aux, "value_and_grad": both}
+    )
+    solver, params = ProximalBundle(**given, has_aux=True, tol=1e-7), jnp.zeros(2)
+    state, update = solver.init_state(params, 2.0, goal=GOAL), jax.jit(solver.update)
+    while state.error > solver.tol:
+        params, state = update(params, state, 2.0, goal=GOAL)
+        assert state.value == 2 * l1(params, GOAL)
+        assert_allclose(state.aux["x"], params)
+        assert state.iter_num < 200
+    assert state.status == rpb.Status.CONVERGED
+    assert_allclose(params, GOAL, atol=1e-6)
+    assert update(params, state, 2.0, goal=GOAL).state.iter_num == state.iter_num
+
+
+def test_it_has_the_attributes_of_jaxopts_solvers(dtype):
+    solver = ProximalBundle(l1, implicit_diff=True, jit=True, unroll="auto", verbose=False)
+    params, state = jnp.zeros(2), solver.init_state(jnp.zeros(2), GOAL)
+    for _ in range(solver.maxiter):
+        params, state = solver.update(params, state, GOAL)
+        if state.error <= solver.tol:
+            break
+    assert state.status == rpb.Status.CONVERGED
+    # Autodiff's gradient has norm 1 or more at both points.
+    assert solver.l2_optimality_error(params, GOAL) < 1e-5
+    assert solver.l2_optimality_error(params + 0.3, GOAL) == pytest.approx(0.3 * 2**0.5, rel=1e-4)
+
+
+def test_the_default_tol_still_goes_by_the_start():
+    assert ProximalBundle(l1).run(jnp.zeros(2, jnp.float32), GOAL / 3).state.error == 0
+
+
+@pytest.mark.parametrize("steps", [3, 60], ids=["on the way", "after the end"])
+def test_update_goes_on_with_new_arguments(steps):
+    solver, params = ProximalBundle(l1), jnp.zeros(2)
+    state = solver.init_state(params, GOAL)
+    for goal, count in ((GOAL, steps), (-GOAL, 60), (4, 60)):
+        before = state.iter_num
+        for _ in range(count):
+            params, state = solver.update(params, state, goal)
+        assert state.iter_num > before
+        assert state.value == l1(params, goal)
+        assert count < 60 or (state.error == 0 and state.value < 1e-8)
+
+
+def test_complex_parameters_and_a_supplied_gradient():
+    solver = ProximalBundle(jax.value_and_grad(shrinkage), value_and_grad=True)
+    params = solver.run(jnp.ones(2, complex), Z).params
+    assert_allclose(params, [2.4 + 3.2j, 0], atol=1e-4)
+    assert solver.l2_optimality_error(params, Z) < 1e-3

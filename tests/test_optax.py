@@ -1,0 +1,176 @@
+"""The Optax adapter, in the loops that Optax's and Flax's own documents show."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx, serialization
+from numpy.testing import assert_allclose
+
+import jax_rpb as rpb
+from jax_rpb.interop import best_params, optax_bundle
+from tests.helpers import assert_same_leaves, l1
+from tests.test_inputs import Z, shrinkage
+
+GOAL = np.array([1.0, -2.0])
+
+
+def loss(params):
+    return l1(params["w"], GOAL) + params["b"] ** 2
+
+
+def start():
+    return {"w": jnp.zeros(2), "b": jnp.ones(())}
+
+
+def test_optax_in_a_loop_written_for_lbfgs(dtype):
+    optimiser, value_and_grad = optax_bundle(), optax.value_and_grad_from_state(loss)
+
+    def step(carry):
+        params, state = carry
+        value, grad = value_and_grad(params, state=state)
+        updates, state = optimiser.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
+        return optax.apply_updates(params, updates), state
+
+    def goes_on(carry):
+        count, grad = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")
+        return (count == 0) | ((count < 500) & (optax.tree.norm(grad) > 0))
+
+    params, state = jax.lax.while_loop(goes_on, step, (start(), optimiser.init(start())))
+    assert state.status == rpb.Status.CONVERGED
+    assert state.count < 500
+    assert_allclose(params["w"], GOAL, atol=1e-5)
+
+
+@pytest.mark.parametrize("after", [optax.identity(), optax.clip(0.3)], ids=["alone", "altered"])
+def test_optax_in_a_chain_and_a_scan(after):
+    optimiser = optax.chain(optax.identity(), optax_bundle(), after)
+
+    def step(carry, _):
+        params, state = carry
+        value, grad = rpb.value_and_grad(loss)(params)
+        updates, state = optimiser.update(grad, state, params, value=value, unknown=1)
+        return (optax.apply_updates(params, updates), state), None
+
+    first = (start(), optimiser.init(start()))
+    (_, state), _ = jax.lax.scan(step, first, length=200)
+    solution = rpb.interop.solution(state)
+    assert solution.success
+    assert solution.fun == loss(best_params(state)) < 1e-9
+    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first[1])
+
+
+def test_optax_errors():
+    optimiser = optax_bundle()
+    with pytest.raises(TypeError, match="value=value"):
+        optimiser.update(start(), optimiser.init(start()), start())
+    with pytest.raises(ValueError, match="holds 0"):
+        best_params(optax.adam(1.0).init(start()))
+
+
+def run_as_optax_does(fun, params, optimiser, tol=1e-3):
+    value_and_grad = optax.value_and_grad_from_state(fun)
+
+    def step(carry):
+        params, state = carry
+        value, grad = value_and_grad(params, state=state)
+        grad = optax.tree.conj(grad)
+        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=fun)
+        return optax.apply_updates(params, updates), state
+
+    def goes_on(carry):
+        return optax.tree.norm(optax.tree.get(carry[1], "grad")) >= tol
+
+    return jax.lax.while_loop(goes_on, step, (params, optimiser.init(params)))
+
+
+def test_a_loop_on_the_gradients_norm_ends_with_the_solve_and_shows_a_failure(dtype):
+    losses = [
+        lambda x: jnp.sum(jax.nn.relu(3 - x)),
+        lambda x: 1e-6 * l1(x, 3),
+        lambda x: jnp.sum(x) * jnp.nan,
+        jnp.sum,
+    ]
+
+    @jax.jit
+    def run(which):
+        return run_as_optax_does(
+            lambda x: jax.lax.switch(which, losses, x), jnp.zeros(2), optax_bundle()
+        )
+
+    endings = ["CONVERGED", "CONVERGED", "NONFINITE", "UNBOUNDED"]
+    for which, ending in enumerate(endings):
+        params, state = run(which)
+        assert state.status == rpb.Status[ending]
+        assert (optax.tree.norm(state.grad) < 1e-3) == (ending == "CONVERGED")
+        assert ending != "CONVERGED" or (params > 3 - 1e-5).all()
+
+
+def test_complex_parameters_with_conjugated_gradients():
+    params, state = run_as_optax_does(
+        lambda x: shrinkage(x, Z), jnp.ones(2, complex), optax_bundle()
+    )
+    assert state.status == rpb.Status.CONVERGED
+    assert_allclose(params, [2.4 + 3.2j, 0], atol=1e-4)
+
+
+def train(optimiser, params, state, steps):
+    @jax.jit
+    def step(params, state):
+        value, grad = rpb.value_and_grad(loss)(params)
+        updates, state = optimiser.update(grad, state, params, value=value)
+        return optax.apply_updates(params, updates), state
+
+    for _ in range(steps):
+        params, state = step(params, state)
+    return params, state
+
+
+def test_flax_serialises_the_state():
+    optimiser = optax_bundle()
+    _, state = train(optimiser, start(), optimiser.init(start()), 5)
+    saved = serialization.to_bytes(state)
+    assert_same_leaves(serialization.from_bytes(optimiser.init(start()), saved), state)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_an_nnx_optimiser_trains(compiled):
+    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+    optimiser = nnx.Optimizer(model, optax_bundle(), wrt=nnx.Param)
+    inputs = np.random.default_rng(0).normal(size=(9, 2))
+
+    def step(model, optimiser):
+        value, grads = nnx.value_and_grad(lambda m: l1(m(inputs)[:, 0], inputs @ GOAL + 3))(model)
+        optimiser.update(model, grads, value=value)
+
+    step = nnx.jit(step) if compiled else step
+    for _ in range(100):
+        step(model, optimiser)
+    assert rpb.interop.solution(optimiser.opt_state).success
+    assert_allclose([*model.kernel[:, 0], *model.bias[...]], [*GOAL, 3], atol=1e-5)
+    assert_allclose(best_params(optimiser.opt_state)["kernel"][...], model.kernel[...])
+
+
+def test_injected_hyperparameters_take_effect():
+    optimiser = optax.inject_hyperparams(optax_bundle)(tol=0.1, max_evals=500)
+    params, state = start(), optimiser.init(start())
+    state.hyperparams["max_evals"] = jnp.asarray(3)
+    params, state = train(optimiser, params, state, 10)
+    assert (state.inner_state.status, rpb.interop.solution(state).nfev) == (rpb.Status.MAX_EVALS, 3)
+
+    counts = [3]
+    for name, value in (("max_evals", 500), ("tol", 1e-12)):
+        state.hyperparams[name] = jnp.asarray(value)
+        params, state = train(optimiser, params, state, 150)
+        assert rpb.interop.solution(state).success
+        counts.append(rpb.interop.solution(state).nfev)
+    assert counts[0] < counts[1] < counts[2]
+    assert loss(params) < 1e-10
+
+
+def test_multi_steps_is_refused():
+    with pytest.raises(TypeError, match="Sum both over the parts"):
+        optax.MultiSteps(optax.chain(optax_bundle()), 2).init(start())
