@@ -36,6 +36,8 @@ def is_stationary(fun: Loss, x: Any) -> bool:
         scatter *= 0.1 * RADIUS * size / np.linalg.norm(scatter)
         nudge = scatter / 100
         *gradient, value, change = np.asarray(_sample(fun, x + direction + scatter, nudge))
+        if not np.isfinite(gradient).all():
+            continue
         allowed = 0.01 * np.abs(gradient) @ np.abs(nudge) + 1e-14 * (1 + abs(value))
         if not abs(gradient @ nudge - change) <= allowed:
             continue  # the values do not bear this gradient out

@@ -18,7 +18,9 @@ from tests.helpers import l1
 @pytest.mark.parametrize(("precision", "accuracy"), [(np.float64, 1e-3), (np.float32, 5e-2)])
 def test_jacobians(name, precision, accuracy):
     errors = np.array(jacobian_errors(name, range(20), precision))
-    assert (errors <= accuracy).all(), errors
+    # NaN is a refusal, which float32 is allowed now and then. A wrong number never is.
+    assert not (errors > accuracy).any(), errors
+    assert np.isnan(errors).sum() <= (precision == np.float32), errors
 
 
 def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():

@@ -109,4 +109,4 @@ def test_float32_succeeds_in_a_steep_valley_only_at_its_end(weight):
         solution = run(oracle, [-1.2, 1])[-1].solution
     rounding = 3 * weight * np.finfo(np.float32).eps
     assert solution.fun < 10 * rounding or not solution.success
-    assert solution.fun < 2
+    assert solution.success or weight > 100

@@ -324,7 +324,8 @@ def _decide(now: Iterate, limits: stopping.Thresholds) -> Iterate:
     memory = now.memory
     remainder = numerics.ratio(memory.aggregate, memory.envelope)
     slope = now.metric.slope(memory.aggregate)
-    prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, remainder)
+    change = memory.envelope @ jnp.abs(now.trial - now.centre)
+    prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, change, remainder)
     watch = memory.watch._replace(consistent=memory.watch.consistent & (memory.audit.failures == 0))
     verdict = stopping.judge(watch, now.value, prospect, limits)
     checks = jnp.where(verdict.descended & ~memory.appeal.away, 0, memory.appeal.checks)

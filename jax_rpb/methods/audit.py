@@ -107,7 +107,8 @@ def _verdict(now: Iterate, answer: Answer, limits: Thresholds) -> tuple[Array, W
     """Whether the accused cut was wrong, and what else the retrial's value shows."""
     audit, watch = now.memory.audit, now.memory.watch
     found, retrial = audit.height - answer.value, audit.excess > 0
-    jumped = retrial & (jnp.abs(found) > JUMP * audit.change + limits.blur)  # noise never shrinks
+    # Noise does not shrink with the distance at all.
+    jumped = retrial & (jnp.abs(found) > JUMP * (audit.change + audit.excess) + limits.blur)
     wrong = retrial & ~jumped & (found > PROPORTION * audit.excess)
     # A term that cancellation has frozen looks wrong too. Later retrials will allow for it.
     frozen = wrong & (audit.excess < limits.blur) & (limits.blur > limits.hidden_rounding)

@@ -30,6 +30,7 @@ REAL_DECREASE = 4.0  # thresholds by which a check must descend to overturn the 
 STRETCH = 30.0  # by which mu falls after each pass
 RESTART_PASS = 2
 LAST_PASS = 5
+FAR_ENOUGH = 1e3  # thresholds, in the change that a step's length could make
 LARGEST_REMAINDER = 0.25  # a gross test, on subgradients alone, that no wrong value can fool
 JUMP = 10.0  # times what the slopes at both ends of a step account for
 MOST_JUMPS = 12.0  # at which the solve ends. More than one rules out a success
@@ -96,6 +97,7 @@ class Prospect(NamedTuple):
 
     predicted: Array
     sloping: Array  # the part of that which the aggregate's slope gives, and a stretch multiplies
+    change: Array  # that the usual slopes would make over the step
     remainder: Array  # the aggregate subgradient, as a share of each coordinate's usual size
 
 
@@ -203,7 +205,7 @@ def caution(watch: Watch) -> Array:
 
 
 def judge(watch: Watch, value: Array, prospect: Prospect, limits: Thresholds) -> Verdict:
-    predicted, sloping, remainder = prospect
+    predicted, sloping, change, remainder = prospect
     n = remainder.size
     descended = watch.milestone - value > limits.real_decrease
     waiting = jnp.where(descended, 0, watch.waiting + 1)
@@ -213,12 +215,15 @@ def judge(watch: Watch, value: Array, prospect: Prospect, limits: Thresholds) ->
     # A pass is foregone if no stretch could undo it, and needs no evaluation of its own.
     last = jnp.where(before < RESTART_PASS, RESTART_PASS, LAST_PASS)
     stretched = predicted + sloping * STRETCH ** (last - passes).astype(sloping.dtype)
-    passes = jnp.where(passing & (stretched <= limits.reach), last, passes)
+    passes = jnp.maximum(passes, last * (passing & (stretched <= limits.reach)))
+    # One more follows the last if the step is still too short to have shown a faint slope.
+    short = (change < FAR_ENOUGH * limits.reach) & (sloping * STRETCH**2 > limits.reach)
+    ended = passing & (passes >= LAST_PASS + short)
     gives_up = ~jnp.isfinite(predicted) | (waiting > min(PATIENCE[0] + PATIENCE[1] * n, 2**30))
 
     cancelled = jnp.mean(remainder**2) <= LARGEST_REMAINDER**2
-    confirmed = (passes == LAST_PASS) & watch.consistent & cancelled & (watch.jumps <= 1)
-    doubted = (before >= RESTART_PASS) & ((passes == LAST_PASS) | gives_up) & ~confirmed
+    confirmed = ended & watch.consistent & cancelled & (watch.jumps <= 1)
+    doubted = (before >= RESTART_PASS) & (ended | gives_up) & ~confirmed
     excused = limits.blur > limits.hidden_rounding  # the next check will allow for more rounding
     doubts = jnp.where(descended, 0, watch.doubts + (doubted & ~excused))
     status = model.first_status(
