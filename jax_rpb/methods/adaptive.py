@@ -192,7 +192,7 @@ def _take_stock(
         ),
         now,
     )
-    sizes = jnp.where(context.first, now.units, units.at(now.centre, now.units))
+    sizes = units.of_path(now.centre, now.units)
     slope = numerics.rough_norm(outcome.subgradient * sizes)
     nearby = jnp.where(outcome.gain > -proximity.OVERSHOOT, outcome.subgradient, 0)
     envelope = restart.widen(now.memory.envelope, nearby)

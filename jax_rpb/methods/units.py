@@ -70,10 +70,18 @@ def natural(units: Array, envelope: Array) -> Array:
 def at(point: Array, units: Array) -> Array:
     """The variables' sizes at `point`.
 
-    A large start may be a distant one, whose size says nothing of the solution's. To trust it
-    would loosen the stopping test, so it counts for no more than 1.
+    A large start may be a distant one, whose size says nothing of the solution's.
     """
     return jnp.maximum(jnp.abs(point), jnp.minimum(units, 1))
+
+
+def of_path(point: Array, units: Array) -> Array:
+    """The lengths over which the stopping rule measures the loss's fall.
+
+    A large variable may be a small one with an offset, as a date is. To trust its size would
+    loosen the test, so none counts for more than 1.
+    """
+    return jnp.minimum(at(point, units), 1)
 
 
 def length(step: Array, sizes: Array, envelope: Array) -> Array:
