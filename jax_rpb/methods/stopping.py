@@ -169,6 +169,9 @@ def thresholds(watch: Watch, value: Array, noise: Array, context: Context) -> Th
     """Each scales with the loss, and none grows with a distant start or an added constant."""
     fall = jnp.minimum(watch.fall, LARGEST_FALL)
     near_zero = NEAR_ZERO * jnp.minimum(watch.fall, watch.sensitivity + NEAR_ZERO * fall)
+    # A loss that is clearly not 0 is its own measure, however large its variables' offsets are.
+    vanishes = NEAR_ZERO * jnp.abs(value) < context.accuracy * near_zero
+    near_zero = jnp.where(vanishes, near_zero, jnp.minimum(near_zero, jnp.abs(value)))
     scale = jnp.maximum(jnp.minimum(jnp.abs(value), watch.ceiling - value), near_zero)
     rounding = (
         VALUE_ROUNDING * context.value_eps * jnp.maximum(jnp.abs(value), scale)
