@@ -14,13 +14,16 @@ from benchmarks.reliability import jacobian_errors
 from tests.helpers import l1
 
 
-@pytest.mark.parametrize("name", parametric.NAMES)
-@pytest.mark.parametrize(("precision", "accuracy"), [(np.float64, 1e-3), (np.float32, 5e-2)])
-def test_jacobians(name, precision, accuracy):
-    errors = np.array(jacobian_errors(name, range(20), precision))
-    # NaN is a refusal, which float32 is allowed now and then. A wrong number never is.
-    assert not (errors > accuracy).any(), errors
-    assert np.isnan(errors).sum() <= (precision == np.float32), errors
+@pytest.mark.parametrize(
+    ("precision", "accuracy", "refusals"), [(np.float64, 1e-3, 0), (np.float32, 5e-2, 4)]
+)
+def test_jacobians(precision, accuracy, refusals):
+    """NaN is a refusal, which float32 is allowed now and then. A wrong number never is."""
+    errors = {
+        name: np.array(jacobian_errors(name, range(20), precision)) for name in parametric.NAMES
+    }
+    assert not [name for name in errors if (errors[name] > accuracy).any()]
+    assert np.isnan(list(errors.values())).sum() <= refusals
 
 
 def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():

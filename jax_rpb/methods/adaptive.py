@@ -326,7 +326,9 @@ def _decide(now: Iterate, limits: stopping.Thresholds) -> Iterate:
     slope = now.metric.slope(memory.aggregate)
     change = memory.envelope @ jnp.abs(now.trial - now.centre)
     prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, change, remainder)
-    watch = memory.watch._replace(consistent=memory.watch.consistent & (memory.audit.failures == 0))
+    # A suspect's cuts that hold the steps back may be wrong ones, taken too close to be tested.
+    trusted = (memory.audit.failures == 0) & ~(now.suspect & (now.eta > now.mu))
+    watch = memory.watch._replace(consistent=memory.watch.consistent & trusted)
     verdict = stopping.judge(watch, now.value, prospect, limits)
     checks = jnp.where(verdict.descended & ~memory.appeal.away, 0, memory.appeal.checks)
     ran_away = model.has_run_away(now.centre, now.memory.start_size)

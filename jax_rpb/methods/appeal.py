@@ -68,6 +68,9 @@ def _first_leap(now: Iterate, context: Context) -> Array:
     """The way along the floor, or 0 where no slope can be hiding."""
     appeal, watch, sizes = now.memory.appeal, now.memory.watch, units.at(now.centre, now.units)
     walls = cuts.usual_slopes(now.bundle)
+    # A subgradient from right on the kink may show no wall at all, and then points the way itself.
+    bare = (2 * jnp.abs(now.memory.aggregate) @ sizes > walls @ sizes) & (now.eta > 0)
+    walls = jnp.where(bare, now.memory.envelope, walls)
     # A start at 0 shows no size, so the guess is held to what the loss has been seen to do.
     seen = units.DOMINANCE * (watch.sensitivity + watch.fall + jnp.abs(now.value))
     sizes = jnp.minimum(sizes, numerics.ratio(seen, walls, jnp.inf))
@@ -81,6 +84,7 @@ def _first_leap(now: Iterate, context: Context) -> Array:
         )
         left = jnp.sqrt(jnp.sum(ways**2, axis=1))
         way = cuts.row(ways, jnp.where(left[0] > FLOOR, 0, numerics.argmin(-left)))
+        way, left = jnp.where(bare, tried[0], way), left + bare
         way = numerics.ratio(LENGTH * way, jnp.max(jnp.abs(way))) * (jnp.max(left) > FLOOR)
         return jnp.where(jnp.isfinite(way), sizes * way, nowhere)
 
