@@ -68,7 +68,7 @@ def _gravest(
     """The gravest charge against the new cut, and the least excess that values can show."""
     bundle, offset = now.bundle, now.trial - now.centre
     levels = context.noise_at(now.centre)
-    visible = limits.hidden_rounding + levels.epsilon
+    visible = limits.hidden_rounding + levels.epsilon / PROPORTION  # noise alone must not convict
     visible += 2 * levels.radius * numerics.rough_norm(answer.subgradient)
     slopes = jnp.abs(answer.subgradient) + FAINT * now.memory.envelope
 
