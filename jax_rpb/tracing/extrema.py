@@ -61,7 +61,12 @@ def _of_many_jvp(
     return extreme, jnp.sum(weights * dots, axis=0)
 
 
-def _replacement(equation: Any) -> Callable[..., Array] | None:
+larger = functools.partial(_of_two, True)
+smaller = functools.partial(_of_two, False)
+
+
+def safe_rule(equation: Any) -> Callable[..., Array] | None:
+    """What to call in place of this equation, if it is a maximum or a minimum."""
     name = equation.primitive.name
     if name not in ("max", "min", "reduce_max", "reduce_min"):
         return None
@@ -69,7 +74,7 @@ def _replacement(equation: Any) -> Callable[..., Array] | None:
     if not (operand.size and jnp.issubdtype(operand.dtype, jnp.floating)):
         return None
     if name in ("max", "min"):
-        return functools.partial(_of_two, name == "max")
+        return larger if name == "max" else smaller
     axes = tuple(equation.params["axes"])
     # Explicit sharding allows no search for an index along a sharded axis.
     if not axes or any(operand.sharding.spec):
@@ -78,7 +83,7 @@ def _replacement(equation: Any) -> Callable[..., Array] | None:
 
 
 def _rewritten(equation: Any) -> Any:
-    replacement = _replacement(equation)
+    replacement = safe_rule(equation)
     if replacement is not None:
         with equation.ctx.manager:
             (safe,) = jax.make_jaxpr(replacement)(*(v.aval for v in equation.invars)).eqns

@@ -1,0 +1,149 @@
+"""The two forms of a kink, and how each is smoothed about a multiplier."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_rpb.tracing.kinks.nodes import Node
+from jax_rpb.tracing.kinks.sets import FAR, Set, typical_size
+
+
+class Smoothed(NamedTuple):
+    output: Array
+    multiplier: Array
+    penalty: Array  # for each group, |u - centre|^2 / (2 stiffness)
+    shortfall: Array  # for each group, the kink less u . z
+
+
+@jax.custom_jvp
+def _with_slope(value: Array, linear: Array) -> Array:
+    """`value`, with the derivative of `linear`, whose own value may be NaN or badly rounded."""
+    return value
+
+
+_with_slope.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+
+
+def _penalty(squared_distance: Array, stiffness: Array) -> Array:
+    return squared_distance * jnp.where(stiffness > 0, 0.5 / stiffness, 0)
+
+
+def working_dtype(node: Node) -> np.dtype:
+    """Real, and float32 at least."""
+    return np.dtype(np.float64 if jnp.finfo(node.aval.dtype).bits == 64 else np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Kink(abc.ABC):
+    """Its methods take the values of `arguments`."""
+
+    arguments: tuple[Node, ...]
+    shape: tuple[int, ...]  # of the multiplier
+
+    @property
+    @abc.abstractmethod
+    def groups(self) -> tuple[int, ...]:
+        """The shape in which there is one entry for each maximum that is taken."""
+
+    @property
+    @abc.abstractmethod
+    def vanishes(self) -> bool:
+        """Whether it is zero wherever it is not differentiable, so that its square is smooth."""
+
+    @abc.abstractmethod
+    def size(self, values: list[Array]) -> Array: ...
+
+    @abc.abstractmethod
+    def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        """`zero` is added to each group's maximum, so that its derivative is the kink's weight."""
+
+
+@dataclass(frozen=True, eq=False)
+class Support(Kink):
+    """`sign` times the support function of `over` at `sign * z`, then summed along `summed`."""
+
+    over: Set
+    z: Callable[..., Array] = lambda value: value  # affine
+    sign: int = 1
+    summed: tuple[int, ...] = ()
+    is_norm: bool = False  # the 2-norm, of one entry or more
+
+    @property
+    def groups(self) -> tuple[int, ...]:
+        return tuple(n for axis, n in enumerate(self.shape) if axis not in self.over.axes)
+
+    @property
+    def vanishes(self) -> bool:
+        return self.is_norm
+
+    def _signed(self, array: Array) -> Array:
+        return array if self.sign > 0 else -array
+
+    def size(self, values: list[Array]) -> Array:
+        return typical_size(self.over.centred(self._signed(self.z(*values)))[0])
+
+    def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        over, moving = self.over, self._signed(self.z(*values))
+        z, level = over.centred(jax.lax.stop_gradient(moving))
+        u = over.project(over.pulled(centre, stiffness, z))
+        penalty = _penalty(jnp.sum((u - centre) ** 2, over.axes), stiffness)
+        product = over.pair(u, z)
+        output = _with_slope(level + (product - penalty), jnp.sum(u * moving, over.axes) + zero)
+        shortfall = jnp.maximum(over.support(z) - product, 0)
+        return Smoothed(self._signed(jnp.sum(output, self.summed)), u, penalty, shortfall)
+
+
+@dataclass(frozen=True, eq=False)
+class Choice(Kink):
+    """The larger or the smaller of the first two arguments. The multiplier weighs the first.
+
+    `sign` is 1 for the larger and -1 for the smaller. It may be a function of further arguments,
+    of which the first says which to take where that function gives 0.
+    """
+
+    sign: int | Callable[..., Array]
+
+    @property
+    def groups(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def vanishes(self) -> bool:
+        return any(argument.number == 0 for argument in self.arguments[:2])
+
+    def _sign(self, values: list[Array]) -> Array | int:
+        return self.sign(*values[3:]).astype(values[0].dtype) if callable(self.sign) else self.sign
+
+    def _sides(self, values: list[Array]) -> list[Array]:
+        return [jnp.broadcast_to(value, self.shape) for value in values[:2]]
+
+    def _z(self, values: list[Array]) -> Array:
+        a, b = jax.lax.stop_gradient(self._sides(values))
+        z = self._sign(values) * jnp.where(a == b, 0, a - b)
+        if callable(self.sign):
+            fixed = jnp.where(jnp.broadcast_to(values[2], self.shape), FAR, jnp.full_like(z, -FAR))
+            return jnp.where(self._sign(values) == 0, fixed, z)
+        return z
+
+    def exact(self, values: list[Array]) -> Array:
+        return jnp.where(self._z(values) > 0, *self._sides(values))
+
+    def size(self, values: list[Array]) -> Array:
+        return typical_size(self._z(values))
+
+    def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        sides, sign, z = self._sides(values), self._sign(values), self._z(values)
+        is_far = jnp.abs(z) >= FAR
+        u = jnp.clip(jnp.where(is_far, z, centre + stiffness * z), 0, 1)
+        penalty = _penalty((u - centre) ** 2, stiffness)
+        a, b = jax.lax.stop_gradient(sides)
+        mixed = jnp.where(u == 0, b, jnp.where(u == 1, a, u * a + (1 - u) * b))
+        linear = u * sides[0] + (1 - u) * sides[1] + sign * zero
+        shortfall = jnp.where(is_far, 0, jnp.maximum(z, 0) - u * z)
+        return Smoothed(_with_slope(mixed - sign * penalty, linear), u, penalty, shortfall)

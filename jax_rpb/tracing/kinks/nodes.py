@@ -1,0 +1,148 @@
+"""One value in a traced loss, and what can be told of it without running anything."""
+
+import enum
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+
+# These change the type alone.
+CASTS = frozenset({"convert_element_type", "copy", "pvary", "retype", "sharding_constraint"})
+# Each entry of the result is an entry of the first operand.
+MOVES = CASTS | {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "rev"}
+COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
+STAIRS = frozenset({"sign", "floor", "ceil", "round"})
+
+_ARITHMETIC: dict[str, Callable[..., float]] = {
+    name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", *COMPARISONS)
+}
+
+
+class Dependence(enum.IntEnum):
+    """How a value changes with x. A result has the greatest of its operands', as a rule."""
+
+    NONE = 0
+    STOPPED = 1  # only through `stop_gradient`
+    JUMPS = 2  # piecewise constant
+    SLOPES = 3
+
+
+class Sign(enum.IntEnum):
+    UNKNOWN = 0
+    NONNEGATIVE = 1
+    POSITIVE = 2
+
+
+@dataclass(eq=False, repr=False)
+class Node:
+    """`apply` of the values of `inputs`. With several results, `aval` is None: see `Graph.part`."""
+
+    op: str
+    inputs: tuple["Node", ...]
+    aval: Any
+    apply: Callable[..., Any]
+    params: Mapping[str, Any] = field(default_factory=dict)
+    equation: Any = None
+    number: float | None = None  # the value of every entry, where that is known
+    dependence: Dependence = Dependence.NONE
+    index: int = 0  # inputs have lower ones
+
+    def __post_init__(self) -> None:
+        self.height: int = 1 + max((node.height for node in self.inputs), default=0)
+        if self.inputs:
+            self.number, self.dependence = _folded(self), _dependence(self)
+        self.sign: Sign = _sign(self)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.aval.shape
+
+    @property
+    def varies(self) -> bool:
+        return self.dependence > Dependence.NONE
+
+    @property
+    def slopes(self) -> bool:
+        return self.dependence == Dependence.SLOPES
+
+    @property
+    def has_effects(self) -> bool:
+        return self.equation is not None and bool(self.equation.effects)
+
+    def _is(self, kind: Any) -> bool:
+        return hasattr(self.aval, "dtype") and bool(jnp.issubdtype(self.aval.dtype, kind))
+
+    @functools.cached_property
+    def is_real(self) -> bool:
+        return self._is(jnp.floating)
+
+    @functools.cached_property
+    def is_inexact(self) -> bool:
+        return self._is(jnp.inexact)
+
+    @property
+    def exponent(self) -> float | None:
+        """If this is a fixed power of its first input."""
+        if self.op == "square" or (self.op == "mul" and self.inputs[0] is self.inputs[1]):
+            return 2
+        if self.op == "pow":
+            return self.inputs[1].number
+        return {"integer_pow": self.params.get("y"), "sqrt": 0.5, "rsqrt": -0.5}.get(self.op)
+
+
+def uncast(node: Node) -> Node:
+    """The same real numbers, before any change of type."""
+    while node.op in CASTS and node.is_real and node.inputs[0].is_real:
+        node = node.inputs[0]
+    return node
+
+
+def _folded(node: Node) -> float | None:
+    numbers = [operand.number for operand in node.inputs]
+    if node.op == "select_n" and numbers[0] is not None:
+        return numbers[1 + int(numbers[0])]
+    known = [number for number in numbers if number is not None]
+    if len(known) < len(numbers):
+        return None
+    if node.op == "convert_element_type":  # a cast to integers rounds
+        return known[0] if node.is_inexact else None
+    if node.op in MOVES:
+        return known[0]
+    if node.op == "div" and node.is_real and known[1]:
+        return known[0] / known[1]
+    if node.op in _ARITHMETIC and node.inputs[0].is_real:  # integers may wrap round
+        return float(_ARITHMETIC[node.op](*known))
+    return None
+
+
+def _dependence(node: Node) -> Dependence:
+    greatest = max(operand.dependence for operand in node.inputs)
+    if greatest == Dependence.NONE or node.aval is None:
+        return greatest
+    if node.op == "stop_gradient":
+        return Dependence.STOPPED
+    if not node.is_inexact or (node.op in STAIRS and node.is_real):
+        return Dependence.JUMPS
+    return greatest
+
+
+def _sign(node: Node) -> Sign:
+    if node.number is not None:
+        return Sign((node.number >= 0) + (node.number > 0))
+    if not node.is_real or not node.inputs:
+        return Sign.UNKNOWN
+    signs = [operand.sign for operand in node.inputs]
+    if node.op in ("exp", "logistic", "cosh"):
+        return Sign.POSITIVE
+    if node.op in ("abs", "sqrt") or node.exponent == 2:
+        return max(signs[0], Sign.NONNEGATIVE)
+    if node.op in MOVES or node.op in ("reduce_sum", "reduce_max", "reduce_min"):
+        return signs[0]
+    if node.op == "max" or (node.op == "add" and min(signs)):
+        return max(signs)
+    if node.op == "select_n":
+        return min(signs[1:])
+    return min(signs) if node.op in ("mul", "div", "min", "concatenate") else Sign.UNKNOWN

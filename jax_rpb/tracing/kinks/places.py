@@ -1,0 +1,67 @@
+"""Follow an entry of an array back through broadcasts and sums, by giving the axes labels."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb.tracing.kinks.nodes import CASTS, Node
+
+# One for each axis. An axis of length 1 has none, so that such axes may come and go.
+Labels = tuple[int | None, ...]
+
+
+def own_labels(node: Node) -> Labels:
+    return tuple(None if length == 1 else axis for axis, length in enumerate(node.shape))
+
+
+def of_operand(operand: Node, labels: Labels) -> Labels:
+    """For an operand of an elementwise operation whose result has `labels`."""
+    aligned = labels[len(labels) - len(operand.shape) :]
+    return tuple(None if n == 1 else a for n, a in zip(operand.shape, aligned, strict=True))
+
+
+def source(node: Node, labels: Labels) -> tuple[Node, Labels]:
+    """Where the entries come from, before any casts and changes of shape that keep them apart."""
+    while node.inputs:
+        operand = node.inputs[0]
+        if node.op == "broadcast_in_dim":
+            kept = tuple(labels[axis] for axis in node.params["broadcast_dimensions"])
+            labels = of_operand(operand, kept)
+        elif _changes_unit_axes(node):
+            rest = (label for label, n in zip(labels, node.shape, strict=True) if n != 1)
+            labels = tuple(None if n == 1 else next(rest) for n in operand.shape)
+        elif node.op not in CASTS or _kind(node) != _kind(operand):
+            break
+        node = operand
+    return node, labels
+
+
+def _kind(node: Node) -> Any:
+    return "f" if node.is_real else "c" if node.is_inexact else node.aval.dtype
+
+
+def _changes_unit_axes(node: Node) -> bool:
+    if (
+        node.op not in ("squeeze", "reshape")
+        or node.params.get("dimensions")
+        and node.op == "reshape"
+    ):
+        return False
+    return [n for n in node.shape if n != 1] == [n for n in node.inputs[0].shape if n != 1]
+
+
+def before_sum(operand: Node, axes: tuple[int, ...], labels: Labels, first: int) -> Labels:
+    """For the operand of a reduction. The reduced axes get new labels, from `first` up."""
+    rest = iter(labels)
+    found = tuple(first + a if a in axes else next(rest) for a in range(len(operand.shape)))
+    return of_operand(operand, found)
+
+
+def arranged(value: Array, labels: Labels, rank: int) -> Array:
+    """With labels below `rank` as the last axes, in place, and any others merged into a first."""
+    named = [label for label in labels if label is not None]
+    lengths = dict(zip(labels, jnp.shape(value), strict=True))
+    order = sorted(range(len(named)), key=lambda axis: (named[axis] < rank, named[axis]))
+    value = jnp.reshape(value, [lengths[label] for label in named]).transpose(order)
+    return value.reshape(-1, *(lengths.get(label, 1) for label in range(rank)))

@@ -1,0 +1,160 @@
+"""A loss whose kinks have been read, and its smoothed form."""
+
+import dataclasses
+import weakref
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb.solution import PyTree
+from jax_rpb.tracing import devices
+from jax_rpb.tracing.kinks.forms import Kink, Smoothed, working_dtype
+from jax_rpb.tracing.kinks.graph import Graph, ancestors, typed_like
+from jax_rpb.tracing.kinks.nodes import Node
+from jax_rpb.tracing.kinks.rewriting import Rewriting
+from jax_rpb.tracing.oracle import Oracle, Parameters
+
+
+class Relaxed(NamedTuple):
+    """The loss at a point, and the loss with each kink smoothed about its multiplier.
+
+    A kink is the greatest `u . z` over a set of `u`. Smoothed, it is the greatest
+    `u . z - |u - centre|^2 / (2 stiffness)`. Its weight is the derivative of `smoothed` by it, and
+    is negative where the kink is concave.
+    """
+
+    value: Array
+    aux: PyTree
+    smoothed: Array
+    gradient: Array  # of `smoothed`
+    multipliers: tuple[Array, ...]  # each kink's best u
+    sizes: Array  # the root mean square of each z in the true loss, less any common shift
+    movement: Array  # the sum of |weight| |u - centre|^2 / (2 stiffness)
+    concavity: Array  # the sum of |weight| (kink - u . z), over negative weights
+
+
+class _Plan(NamedTuple):
+    inputs: list[Node]
+    steps: list[Node]  # in order
+    outputs: list[Node]
+    smoothed: Node
+    differentiated: set[Node]
+    kinks: dict[Node, Kink]
+
+
+def _bare(value: Any, dtype: Any) -> Array:
+    """An argument of a kink, in its precision and without the mesh axes of `shard_map`."""
+    value = devices.retyped(jnp.asarray(value), frozenset())
+    return value.astype(dtype) if jnp.issubdtype(value.dtype, jnp.floating) else value
+
+
+def _arguments(nodes: tuple[Node, ...], values: dict[Node, Any], dtype: Any) -> list[Array]:
+    found = [_bare(values[node], dtype) for node in nodes]
+    return [a.astype(f"complex{16 * dtype.itemsize}") if jnp.iscomplexobj(a) else a for a in found]
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The kinks of a loss."""
+
+    multipliers: tuple[jax.ShapeDtypeStruct, ...]  # one for each kink
+    curved: bool  # some kink's argument is not piecewise affine in x
+    opaque: bool  # something that may be nonsmooth was left unread
+    _oracle: Oracle  # a copy, which does not keep the first alive
+    _plan: _Plan | None = None
+
+    def relax(
+        self, x: Array, parameters: Parameters, centres: tuple[Array, ...], stiffness: Array
+    ) -> Relaxed:
+        """One pass through the loss. A stiffness of zero holds that kink's multiplier still."""
+        dtype, plan = self._oracle.layout.dtype, self._plan
+        nothing = jnp.zeros((), dtype)
+        if plan is None:
+            value, gradient, aux = self._oracle.answer(x, parameters)
+            sizes = jnp.zeros(0, dtype)
+            return Relaxed(value, aux, value.astype(dtype), gradient, (), sizes, nothing, nothing)
+
+        def run(x: Array, zeros: dict[int, Array]) -> tuple[Array, Any]:
+            values = dict(zip(plan.inputs, (*parameters, x), strict=True))
+            pieces = list[Smoothed]()
+            for node in plan.steps:
+                if node in plan.kinks:
+                    k, working = len(pieces), working_dtype(node)
+                    arguments = _arguments(node.inputs, values, working)
+                    centre, rho = _bare(centres[k], working), _bare(stiffness[k], working)
+                    pieces.append(plan.kinks[node].smooth(arguments, centre, rho, zeros[k]))
+                    values[node] = typed_like(node.aval, pieces[-1].output.reshape(node.shape))
+                else:
+                    values[node] = _evaluated(node, values, node in plan.differentiated)
+            sizes = []
+            for node, kink in plan.kinks.items():
+                arguments = _arguments(kink.arguments, values, working_dtype(node))
+                sizes.append(kink.size(jax.lax.stop_gradient(arguments)).astype(dtype))
+            outputs = [values[node] for node in plan.outputs]
+            return values[plan.smoothed], (outputs, pieces, jnp.stack(sizes))
+
+        zeros = {
+            k: jnp.zeros(kink.groups, working_dtype(node))
+            for k, (node, kink) in enumerate(plan.kinks.items())
+        }
+        (smoothed, (outputs, pieces, sizes)), (gradient, weights) = jax.value_and_grad(
+            run, (0, 1), has_aux=True
+        )(x, zeros)
+        value, _, aux = jax.tree.unflatten(jax.tree.structure(self._oracle.outputs), outputs)
+        movement = concavity = nothing
+        for k, piece in enumerate(pieces):
+            movement += jnp.sum(jnp.abs(weights[k]) * piece.penalty).astype(dtype)
+            concave = jnp.where(weights[k] < 0, -weights[k] * piece.shortfall, 0)
+            concavity += jnp.sum(concave).astype(dtype)
+        multipliers = tuple(piece.multiplier for piece in pieces)
+        smoothed = smoothed.astype(dtype)
+        return Relaxed(value, aux, smoothed, gradient, multipliers, sizes, movement, concavity)
+
+
+def _evaluated(node: Node, values: dict[Node, Any], is_differentiated: bool) -> Any:
+    operands = [values[operand] for operand in node.inputs]
+    if not is_differentiated:  # tracing a derivative that is never used takes time
+        pairs = zip(node.inputs, operands, strict=True)
+        operands = [jax.lax.stop_gradient(v) if n.slopes and n.is_inexact else v for n, v in pairs]
+    return node.apply(*operands)
+
+
+def _rewriting(program: Any) -> Rewriting:
+    closed = set[int]()
+    while needed := (rewriting := Rewriting(Graph(program, closed))).needed_rules:
+        closed |= needed
+    return rewriting
+
+
+def _read(oracle: Oracle) -> Reading:
+    if oracle.supplies_subgradient or oracle.needs_forward_mode:
+        return Reading((), False, True, dataclasses.replace(oracle))
+    oracle = dataclasses.replace(oracle)
+    try:
+        rewriting = _rewriting(oracle.program)
+    except Exception:  # a program that cannot be read can still be run
+        return Reading((), False, True, oracle)
+    graph, kinks = rewriting.graph, rewriting.kinks
+    if not kinks:
+        return Reading((), False, rewriting.opaque, oracle)
+    differentiated = ancestors([rewriting.smoothed])
+    effects = [node for node in graph.nodes if node.has_effects]
+    arguments = [node for kink in kinks.values() for node in kink.arguments]
+    needed = differentiated | ancestors([*graph.outputs, *effects, *arguments, *kinks])
+    steps = [node for node in graph.nodes[len(graph.inputs) :] if node in needed]
+    plan = _Plan(graph.inputs, steps, graph.outputs, rewriting.smoothed, differentiated, kinks)
+    shapes = tuple(jax.ShapeDtypeStruct(k.shape, working_dtype(node)) for node, k in kinks.items())
+    return Reading(shapes, rewriting.curved, rewriting.opaque, oracle, plan)
+
+
+_readings: weakref.WeakKeyDictionary[Oracle, Reading] = weakref.WeakKeyDictionary()
+
+
+def read(oracle: Oracle) -> Reading:
+    """The kinks of a traced loss. Nothing is run or compiled."""
+    if oracle not in _readings:
+        _readings[oracle] = _read(oracle)
+    return _readings[oracle]

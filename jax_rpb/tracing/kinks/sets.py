@@ -1,0 +1,236 @@
+"""The sets of multipliers. A kink is the support function of one: the greatest `u . z` over it."""
+
+import abc
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# A difference this large comes from a mask or an absent bound, such as -1e30. It counts as infinite.
+FAR = 1e29
+# Entries are cut down to this before they are squared, so that float32 does not overflow.
+SQUARABLE = 1e15
+# Up to this many pairs of entries, comparing them all is quicker than a loop, and compiles sooner.
+FEW_PAIRS = 4096
+# Bisection alone narrows a bracket to rounding in fewer steps.
+MOST_STEPS = 100
+
+Axes = tuple[int, ...]
+
+
+def _total(array: Array, axes: Axes) -> Array:
+    return jnp.sum(array, axes, keepdims=True)
+
+
+def _below(top: Array, z: Array) -> Array:
+    """`z - top`, with no NaN where both are infinite."""
+    return jnp.where(z == top, 0, z - top)
+
+
+def _simplex_threshold(v: Array, axes: Axes) -> Array:
+    """The t at which the positive parts of `v - t` sum to 1. The greatest entry must be 0."""
+
+    def for_entries(chosen: Array, values: Array, over: Axes) -> Array:
+        return (_total(jnp.where(chosen, values, 0), over) - 1) / _total(
+            chosen.astype(v.dtype), over
+        )
+
+    if len(axes) == 1 and v.size * v.shape[axes[0]] <= FEW_PAIRS:
+        others = jnp.swapaxes(v[..., None], axes[0], -1)
+        candidates = for_entries(others >= v[..., None], others, (v.ndim,))[..., 0]
+        return jnp.max(candidates, axes, keepdims=True)
+
+    # Michelot's iteration is Newton's from below, so it rises to the root and stops.
+    def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        old = state[0]
+        new = jnp.maximum(old, for_entries(v > old, v, axes))
+        return new, jnp.any(new > old)
+
+    start = jnp.full_like(_total(v, axes), -1)
+    return jax.lax.while_loop(lambda state: state[1], rise, (start, jnp.array(True)))[0]
+
+
+def _onto_simplex(v: Array, axes: Axes) -> Array:
+    v = _below(jnp.max(v, axes, keepdims=True), v)
+    u = jnp.maximum(v - _simplex_threshold(v, axes), 0)
+    return u / _total(u, axes)
+
+
+def _kth_largest(z: Array, axis: int, count: int) -> Array:
+    top = jax.lax.top_k(jnp.moveaxis(z, axis, -1), count)[0]
+    # XLA sorts the whole array if it finds a slice of `top_k`'s result.
+    return jnp.expand_dims(jnp.min(top, -1), axis)
+
+
+def _onto_capped_simplex(v: Array, axis: int, count: int) -> Array:
+    """Newton's method on the threshold, inside a bracket that bisection falls back on."""
+    v = jnp.clip(_below(_kth_largest(v, axis, count), v), -2, 2)  # the threshold is in [-1, 0]
+    tolerance = 2 * count * float(jnp.finfo(v.dtype).eps)
+
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        threshold, low, high, steps, _ = state
+        u = jnp.clip(v - threshold, 0, 1)
+        excess = _total(u, (axis,)) - count
+        free = _total(((u > 0) & (u < 1)).astype(v.dtype), (axis,))
+        low, high = jnp.where(excess > 0, threshold, low), jnp.where(excess < 0, threshold, high)
+        newton = threshold + excess / jnp.maximum(free, 1)
+        new = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        moves = (jnp.abs(excess) > tolerance) & (newton != threshold) & (new != threshold)
+        going = jnp.any(moves) & (steps < MOST_STEPS)
+        return jnp.where(moves, new, threshold), low, high, steps + 1, going
+
+    zeros = jnp.zeros_like(_total(v, (axis,)))
+    start = zeros - 0.5, zeros - 1.5, zeros + 0.5, jnp.int32(0), jnp.array(True)
+    return jnp.clip(v - jax.lax.while_loop(lambda state: state[-1], narrow, start)[0], 0, 1)
+
+
+@dataclass(frozen=True)
+class Set(abc.ABC):
+    """One set for each group of entries. A group lies along `axes`."""
+
+    axes: Axes
+
+    @abc.abstractmethod
+    def project(self, v: Array) -> Array:
+        """The nearest point of the set."""
+
+    @abc.abstractmethod
+    def support(self, z: Array) -> Array:
+        """The kink itself."""
+
+    def centred(self, z: Array) -> tuple[Array, Array | float]:
+        """`z` less a part that has one product with every `u` in the set, and that product."""
+        return z, 0.0
+
+    def pulled(self, centre: Array, stiffness: Array, z: Array) -> Array:
+        return centre + stiffness * z
+
+    def pair(self, u: Array, z: Array) -> Array:
+        return jnp.sum(u * z, self.axes)
+
+
+@dataclass(frozen=True)
+class Interval(Set):
+    """From `low` to 1."""
+
+    low: float
+
+    def project(self, v: Array) -> Array:
+        return jnp.clip(v, self.low, 1)
+
+    def support(self, z: Array) -> Array:
+        return jnp.maximum(z, self.low * z)
+
+
+@dataclass(frozen=True)
+class Ball(Set):
+    """Gives the 2-norm, or that of the positive part."""
+
+    one_sided: bool = False
+
+    def _side(self, v: Array) -> Array:
+        return jnp.maximum(v, 0) if self.one_sided else v
+
+    def project(self, v: Array) -> Array:
+        v = jnp.clip(v, 0 if self.one_sided else -SQUARABLE, SQUARABLE)
+        return v * jax.lax.rsqrt(jnp.maximum(_total(v * v, self.axes), 1))
+
+    def support(self, z: Array) -> Array:
+        return jnp.sqrt(jnp.sum(self._side(z) ** 2, self.axes))
+
+
+@dataclass(frozen=True)
+class Simplex(Set):
+    """Entries in [0, 1] that sum to `count`. Gives the sum of that many of the largest."""
+
+    count: int = 1
+
+    def project(self, v: Array) -> Array:
+        if self.count == 1:
+            return _onto_simplex(v, self.axes)
+        return _onto_capped_simplex(v, self.axes[0], self.count)
+
+    def support(self, z: Array) -> Array:
+        if self.count == 1:
+            return jnp.max(z, self.axes)
+        return jnp.sum(jax.lax.top_k(jnp.moveaxis(z, self.axes[0], -1), self.count)[0], -1)
+
+    def centred(self, z: Array) -> tuple[Array, Array]:
+        if self.count == 1:
+            level = jnp.max(z, self.axes, keepdims=True)
+        else:
+            level = _kth_largest(z, self.axes[0], self.count)
+        return _below(level, z), self.count * jnp.squeeze(level, self.axes)
+
+    def pulled(self, centre: Array, stiffness: Array, z: Array) -> Array:
+        return jnp.where(jnp.abs(z) >= FAR, z, centre + stiffness * z)
+
+    def pair(self, u: Array, z: Array) -> Array:
+        return jnp.sum(jnp.where(u == 0, 0, u * z), self.axes)
+
+
+@dataclass(frozen=True)
+class Diamond(Set):
+    """The ball of the 1-norm, which gives the max-norm. With a `count`, as for `Simplex`."""
+
+    count: int = 1
+
+    def project(self, v: Array) -> Array:
+        capped = jnp.minimum(jnp.abs(v), 1)
+        is_inside = _total(capped if self.count > 1 else jnp.abs(v), self.axes) <= self.count
+        face = Simplex(self.axes, self.count).project(jnp.abs(v))
+        return jnp.sign(v) * jnp.where(is_inside, capped, face)
+
+    def support(self, z: Array) -> Array:
+        return Simplex(self.axes, self.count).support(jnp.abs(z))
+
+
+def _product(left: Array, diagonal: Array, right: Array) -> Array:
+    return jnp.matmul(left * diagonal[..., None, :], right, precision="highest")
+
+
+@dataclass(frozen=True)
+class Eigenvalues(Set):
+    """Symmetric matrices whose eigenvalues lie in a `Simplex`."""
+
+    count: int
+
+    def project(self, v: Array) -> Array:
+        values, vectors = jnp.linalg.eigh(v)
+        return _product(vectors, Simplex(self.axes[:1], self.count).project(values), vectors.mT)
+
+    def support(self, z: Array) -> Array:
+        return jnp.sum(jnp.linalg.eigvalsh(z)[..., -self.count :], -1)
+
+    def centred(self, z: Array) -> tuple[Array, Array]:
+        # The mean eigenvalue needs no factorisation, unlike the greatest.
+        identity = jnp.broadcast_to(jnp.eye(z.shape[-1], dtype=z.dtype), z.shape)
+        mean = _total(identity * z, self.axes) / z.shape[-1]
+        return z - mean * identity, self.count * jnp.squeeze(mean, self.axes)
+
+
+@dataclass(frozen=True)
+class SingularValues(Set):
+    """Matrices whose singular values lie in a `Diamond`."""
+
+    count: int
+
+    def project(self, v: Array) -> Array:
+        left, values, right = jnp.linalg.svd(v, full_matrices=False)
+        if self.count == values.shape[-1]:
+            return _product(left, jnp.minimum(values, 1), right)
+        return _product(left, Diamond(self.axes[:1], self.count).project(values), right)
+
+    def support(self, z: Array) -> Array:
+        return jnp.sum(jnp.linalg.svd(z, compute_uv=False)[..., : self.count], -1)
+
+
+def typical_size(z: Array) -> Array:
+    """The root mean square of the entries that are not `FAR`, without overflow."""
+    is_far = jnp.abs(z) >= FAR
+    sizes = jnp.where(is_far, 0, jnp.abs(z))
+    scale = jnp.maximum(jnp.max(sizes), jnp.finfo(z.dtype).tiny)
+    count = jnp.maximum(math.prod(z.shape) - jnp.sum(is_far, dtype=z.dtype), 1)
+    return scale * jnp.sqrt(jnp.sum((sizes / scale) ** 2) / count)

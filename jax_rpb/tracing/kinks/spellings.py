@@ -1,0 +1,89 @@
+"""Which nodes are kinks, and which only look like them."""
+
+import math
+
+from jax_rpb.tracing.kinks import norms, orders, places
+from jax_rpb.tracing.kinks.forms import Choice, Kink, Support
+from jax_rpb.tracing.kinks.nodes import Node, Sign, uncast
+from jax_rpb.tracing.kinks.sets import Interval
+
+
+def choice(node: Node, a: Node, b: Node, sign: int) -> Kink | Node:
+    """The larger or the smaller of two. That is always the same one, if a node is given back."""
+    if not a.slopes:
+        a, b = b, a
+    never_binds = b.number == -sign * math.inf or (sign > 0 and b.number == 0 and a.sign)
+    if never_binds and a.shape == node.shape:
+        return a
+    return Choice((a, b), node.shape, sign)
+
+
+def spelled(node: Node) -> Kink | Node | None:
+    """The kink that `node` is, or a simpler node that it always equals."""
+    if node.op == "abs" and node.inputs[0].is_real:
+        if node.inputs[0].sign > Sign.UNKNOWN:
+            return node.inputs[0]
+        return Support(node.inputs, node.shape, Interval((), -1), is_norm=True)
+    if node.op in ("abs", "hypot"):
+        return norms.of_operands(node)
+    if node.op in ("max", "min"):
+        return choice(node, node.inputs[0], node.inputs[1], 1 if node.op == "max" else -1)
+    if node.exponent == 0.5:
+        return norms.of_root(node)
+    if node.exponent == 2 and node.inputs[0].exponent == 0.5:
+        return node.inputs[0].inputs[0]  # which has a derivative at zero, unlike the root
+    if node.op in ("reduce_sum", "slice", "part"):
+        return orders.of_sorted(node)
+    if node.op in ("reduce_max", "reduce_min") and node.inputs[0].aval.size:
+        sign = 1 if node.op == "reduce_max" else -1
+        axes = tuple(sorted(node.params["axes"]))
+        return orders.of_sorted(node) or orders.of_entries(node.inputs[0], axes, sign)
+    return None
+
+
+def _scaled(node: Node, factor: Node | float) -> Node | None:
+    """The other operand, if `node` is a product with `factor`."""
+    if isinstance(factor, Node):
+        factor = _source(factor) if factor.number is None else factor.number
+    if node.op != "mul":
+        return node if factor == 1 else None
+    for a, b in (node.inputs, node.inputs[::-1]):
+        if factor in (_source(a), a.number):
+            return b
+    return None
+
+
+def _source(node: Node) -> Node:
+    """For a scalar, the node before it was cast or broadcast."""
+    found = places.source(node, places.own_labels(node))[0]
+    return uncast(node) if found.shape else found
+
+
+def huber(node: Node) -> list[Node]:
+    """The kinks that cancel in `q**2 / 2 + delta * (a - q)`, where `q = min(a, delta)`."""
+    for first, second in (node.inputs, node.inputs[::-1]) if node.op == "add" else ():
+        square = _scaled(first, 0.5)
+        if square is None or square.exponent != 2 or (q := square.inputs[0]).op != "min":
+            continue
+        for a, delta in (q.inputs, q.inputs[::-1]):
+            excess = _scaled(second, delta)
+            if excess is not None and excess.op == "sub" and excess.inputs == (a, q):
+                return [q, a] if a.op == "abs" or a.exponent == 0.5 else [q]
+    return []
+
+
+def softplus(node: Node) -> Node | None:
+    """The `z` of `log1p(exp(-abs(z)))`, whose kink is there to cancel that of `max(z, 0)`."""
+    if node.op == "log" and (total := node.inputs[0]).op == "add":
+        one, node = sorted(total.inputs, key=lambda operand: operand.number != 1)
+        if one.number != 1:
+            return None
+    elif node.op == "log1p":
+        node = node.inputs[0]
+    else:
+        return None
+    for op in ("exp", "neg", "abs"):
+        if node.op != op:
+            return None
+        node = node.inputs[0]
+    return node
