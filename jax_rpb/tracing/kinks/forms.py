@@ -1,15 +1,16 @@
 """The two forms of a kink, and how each is smoothed about a multiplier."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_rpb.tracing import devices
 from jax_rpb.tracing.kinks.nodes import Node
 from jax_rpb.tracing.kinks.sets import FAR, Set, typical_size
 
@@ -39,6 +40,13 @@ def working_dtype(node: Node) -> np.dtype:
     return np.dtype(np.float64 if jnp.finfo(node.aval.dtype).bits == 64 else np.float32)
 
 
+def prepared(values: Iterable[Any], dtype: np.dtype) -> list[Array]:
+    """Arrays in a kink's precision, and without the mesh axes of `shard_map`."""
+    dtypes = {"f": dtype, "V": dtype, "c": np.result_type(dtype, np.complex64)}
+    arrays = devices.retyped([jnp.asarray(value) for value in values], frozenset())
+    return [array.astype(dtypes.get(array.dtype.kind, array.dtype)) for array in arrays]
+
+
 @dataclass(frozen=True, eq=False)
 class Kink(abc.ABC):
     """Its methods take the values of `arguments`."""
@@ -55,6 +63,10 @@ class Kink(abc.ABC):
     @abc.abstractmethod
     def vanishes(self) -> bool:
         """Whether it is zero wherever it is not differentiable, so that its square is smooth."""
+
+    @abc.abstractmethod
+    def exact(self, values: list[Array]) -> Array:
+        """Not smoothed, but with a finite derivative. For a `Choice` or a norm only."""
 
     @abc.abstractmethod
     def size(self, values: list[Array]) -> Array: ...
@@ -84,6 +96,13 @@ class Support(Kink):
 
     def _signed(self, array: Array) -> Array:
         return array if self.sign > 0 else -array
+
+    def exact(self, values: list[Array]) -> Array:
+        moving = self.z(*values)
+        z = jax.lax.stop_gradient(moving)
+        norm = self.over.support(z)
+        divisor = jnp.maximum(jnp.expand_dims(norm, self.over.axes), jnp.finfo(z.dtype).tiny)
+        return _with_slope(norm, jnp.sum(self.over.project(z / divisor) * moving, self.over.axes))
 
     def size(self, values: list[Array]) -> Array:
         return typical_size(self.over.centred(self._signed(self.z(*values)))[0])
@@ -118,7 +137,9 @@ class Choice(Kink):
         return any(argument.number == 0 for argument in self.arguments[:2])
 
     def _sign(self, values: list[Array]) -> Array | int:
-        return self.sign(*values[3:]).astype(values[0].dtype) if callable(self.sign) else self.sign
+        if not callable(self.sign):
+            return self.sign
+        return jnp.broadcast_to(self.sign(*values[3:]), self.shape).astype(values[0].dtype)
 
     def _sides(self, values: list[Array]) -> list[Array]:
         return [jnp.broadcast_to(value, self.shape) for value in values[:2]]
@@ -127,12 +148,14 @@ class Choice(Kink):
         a, b = jax.lax.stop_gradient(self._sides(values))
         z = self._sign(values) * jnp.where(a == b, 0, a - b)
         if callable(self.sign):
-            fixed = jnp.where(jnp.broadcast_to(values[2], self.shape), FAR, jnp.full_like(z, -FAR))
+            holds = jnp.broadcast_to(values[2].astype(z.dtype) > 0, self.shape)
+            fixed = jnp.where(holds, FAR, jnp.full_like(z, -FAR))
             return jnp.where(self._sign(values) == 0, fixed, z)
         return z
 
     def exact(self, values: list[Array]) -> Array:
-        return jnp.where(self._z(values) > 0, *self._sides(values))
+        (a, b), z = self._sides(values), self._z(values)
+        return jnp.where(z > 0, a, jnp.where(z < 0, b, a / 2 + b / 2))
 
     def size(self, values: list[Array]) -> Array:
         return typical_size(self._z(values))

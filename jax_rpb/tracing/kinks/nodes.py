@@ -107,15 +107,21 @@ def _folded(node: Node) -> float | None:
     known = [number for number in numbers if number is not None]
     if len(known) < len(numbers):
         return None
-    if node.op == "convert_element_type":  # a cast to integers rounds
-        return known[0] if node.is_inexact else None
     if node.op in MOVES:
-        return known[0]
-    if node.op == "div" and node.is_real and known[1]:
-        return known[0] / known[1]
-    if node.op in _ARITHMETIC and node.inputs[0].is_real:  # integers may wrap round
-        return float(_ARITHMETIC[node.op](*known))
-    return None
+        number = known[0]
+    elif node.op == "div" and node.is_real and known[1]:
+        number = known[0] / known[1]
+    elif node.op == "not" and node.aval.dtype == bool:
+        number = 1 - known[0]
+    elif node.op in _ARITHMETIC:
+        number = float(_ARITHMETIC[node.op](*known))
+    else:
+        return None
+    if node.is_inexact or number in (0, 1):
+        return number
+    # A cast to integers rounds, and their arithmetic wraps round.
+    limits = jnp.iinfo(node.aval.dtype) if jnp.issubdtype(node.aval.dtype, jnp.integer) else None
+    return number if limits and number % 1 == 0 and limits.min <= number <= limits.max else None
 
 
 def _dependence(node: Node) -> Dependence:
@@ -137,6 +143,8 @@ def _sign(node: Node) -> Sign:
     signs = [operand.sign for operand in node.inputs]
     if node.op in ("exp", "logistic", "cosh"):
         return Sign.POSITIVE
+    if node.op == "part" and node.inputs[0].op == "svd" and node.params["place"] == 0:
+        return Sign.NONNEGATIVE
     if node.op in ("abs", "sqrt") or node.exponent == 2:
         return max(signs[0], Sign.NONNEGATIVE)
     if node.op in MOVES or node.op in ("reduce_sum", "reduce_max", "reduce_min"):

@@ -21,34 +21,28 @@ def of_operand(operand: Node, labels: Labels) -> Labels:
     return tuple(None if n == 1 else a for n, a in zip(operand.shape, aligned, strict=True))
 
 
-def source(node: Node, labels: Labels) -> tuple[Node, Labels]:
-    """Where the entries come from, before any casts and changes of shape that keep them apart."""
-    while node.inputs:
-        operand = node.inputs[0]
-        if node.op == "broadcast_in_dim":
-            kept = tuple(labels[axis] for axis in node.params["broadcast_dimensions"])
-            labels = of_operand(operand, kept)
-        elif _changes_unit_axes(node):
-            rest = (label for label, n in zip(labels, node.shape, strict=True) if n != 1)
-            labels = tuple(None if n == 1 else next(rest) for n in operand.shape)
-        elif node.op not in CASTS or _kind(node) != _kind(operand):
-            break
-        node = operand
-    return node, labels
-
-
 def _kind(node: Node) -> Any:
     return "f" if node.is_real else "c" if node.is_inexact else node.aval.dtype
 
 
-def _changes_unit_axes(node: Node) -> bool:
-    if (
-        node.op not in ("squeeze", "reshape")
-        or node.params.get("dimensions")
-        and node.op == "reshape"
-    ):
-        return False
-    return [n for n in node.shape if n != 1] == [n for n in node.inputs[0].shape if n != 1]
+def before_move(node: Node, labels: Labels) -> Labels | None:
+    """For the operand of a cast, a broadcast, or a change to the axes of length 1."""
+    if node.op == "broadcast_in_dim":
+        kept = tuple(labels[axis] for axis in node.params["broadcast_dimensions"])
+        return of_operand(node.inputs[0], kept)
+    if node.op == "squeeze" or (node.op == "reshape" and node.params["dimensions"] is None):
+        old = node.inputs[0].shape
+        if [n for n in node.shape if n != 1] == [n for n in old if n != 1]:
+            rest = (label for label in labels if label is not None)
+            return tuple(None if n == 1 else next(rest) for n in old)
+    return labels if node.op in CASTS and _kind(node) == _kind(node.inputs[0]) else None
+
+
+def source(node: Node, labels: Labels) -> tuple[Node, Labels]:
+    """Where the entries come from, before any such moves."""
+    while (earlier := before_move(node, labels)) is not None:
+        node, labels = node.inputs[0], earlier
+    return node, labels
 
 
 def before_sum(operand: Node, axes: tuple[int, ...], labels: Labels, first: int) -> Labels:

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.solution import PyTree
-from jax_rpb.tracing import devices
-from jax_rpb.tracing.kinks.forms import Kink, Smoothed, working_dtype
+from jax_rpb.tracing.kinks.forms import Kink, Smoothed, prepared, working_dtype
 from jax_rpb.tracing.kinks.graph import Graph, ancestors, typed_like
 from jax_rpb.tracing.kinks.nodes import Node
 from jax_rpb.tracing.kinks.rewriting import Rewriting
@@ -45,17 +44,6 @@ class _Plan(NamedTuple):
     kinks: dict[Node, Kink]
 
 
-def _bare(value: Any, dtype: Any) -> Array:
-    """An argument of a kink, in its precision and without the mesh axes of `shard_map`."""
-    value = devices.retyped(jnp.asarray(value), frozenset())
-    return value.astype(dtype) if jnp.issubdtype(value.dtype, jnp.floating) else value
-
-
-def _arguments(nodes: tuple[Node, ...], values: dict[Node, Any], dtype: Any) -> list[Array]:
-    found = [_bare(values[node], dtype) for node in nodes]
-    return [a.astype(f"complex{16 * dtype.itemsize}") if jnp.iscomplexobj(a) else a for a in found]
-
-
 @dataclass(frozen=True, eq=False)
 class Reading:
     """The kinks of a loss."""
@@ -83,15 +71,15 @@ class Reading:
             for node in plan.steps:
                 if node in plan.kinks:
                     k, working = len(pieces), working_dtype(node)
-                    arguments = _arguments(node.inputs, values, working)
-                    centre, rho = _bare(centres[k], working), _bare(stiffness[k], working)
+                    arguments = prepared((values[a] for a in node.inputs), working)
+                    centre, rho = prepared((centres[k], stiffness[k]), working)
                     pieces.append(plan.kinks[node].smooth(arguments, centre, rho, zeros[k]))
                     values[node] = typed_like(node.aval, pieces[-1].output.reshape(node.shape))
                 else:
                     values[node] = _evaluated(node, values, node in plan.differentiated)
             sizes = []
             for node, kink in plan.kinks.items():
-                arguments = _arguments(kink.arguments, values, working_dtype(node))
+                arguments = prepared((values[a] for a in kink.arguments), working_dtype(node))
                 sizes.append(kink.size(jax.lax.stop_gradient(arguments)).astype(dtype))
             outputs = [values[node] for node in plan.outputs]
             return values[plan.smoothed], (outputs, pieces, jnp.stack(sizes))

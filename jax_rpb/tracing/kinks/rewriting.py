@@ -12,9 +12,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jax_rpb.tracing import devices, programs
+from jax_rpb.tracing import programs
 from jax_rpb.tracing.kinks import branches, norms, spellings
-from jax_rpb.tracing.kinks.forms import Choice, Kink
+from jax_rpb.tracing.kinks.forms import Choice, Kink, prepared, working_dtype
 from jax_rpb.tracing.kinks.graph import Graph, ancestors, typed_like
 from jax_rpb.tracing.kinks.nodes import COMPARISONS, MOVES, STAIRS, Dependence, Node, Sign
 
@@ -33,7 +33,7 @@ _LINEAR = MOVES.union(
     ("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum", "fft", "part"),
     ("concatenate", "stack", "unstack", "split", "pad", "tile", "select_n", "reshard"),
     ("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
-    ("real", "imag", "conj", "complex", "kink", "choice", "abs", "max", "min"),
+    ("real", "imag", "conj", "complex", "kink", "sharp", "abs", "max", "min"),
     ("reduce_max", "reduce_min"),
 )
 _BILINEAR = ("mul", "dot_general", "conv_general_dilated")
@@ -102,9 +102,9 @@ def _use_of(node: Node, place: int, use: Use) -> Use:
     return use if scales or node.op in MOVES or node.op in ("neg", "select_n") else signed
 
 
-def _exact(kink: Choice, aval: Any, *values: Any) -> Any:
-    sides = [jnp.asarray(value, aval.dtype) for value in values[:2]]
-    return typed_like(aval, kink.exact(devices.retyped([*sides, *values[2:]], frozenset())))
+def _exact(kink: Kink, like: Node, *values: Any) -> Any:
+    output = kink.exact(prepared(values, working_dtype(like)))
+    return typed_like(like.aval, output.reshape(like.shape))
 
 
 def _unbound(*_: Any) -> Any:
@@ -156,10 +156,10 @@ class Rewriting:
         if found is None:
             return (yield from self._as_it_is(node, use))
         if self._is_cancelled(node, found) or (Use.POWER in use and found.vanishes):
-            return (yield from self._left_sharp(node, found, use & ~Use.SIGNED))
+            return (yield from self._left_sharp(node, found, Use.ANY))
         if Use.SIGNED in use:
             self.opaque |= node.exponent is None or _is_nonsmooth(node)
-            return (yield from self._left_sharp(node, found, use))
+            return (yield from self._left_sharp(node, found, Use.SIGNED))
         if node not in self._made:
             inputs = yield from self._arguments(found, Use.ANY)
             self._made[node] = self.graph.add(Node("kink", inputs, node.aval, _unbound))
@@ -176,15 +176,15 @@ class Rewriting:
     ) -> Generator[tuple[Node, Use], Node, tuple[Node, ...]]:
         inputs = []
         for argument in kink.arguments:
-            inputs.append((yield argument, use) if argument.is_inexact else argument)
+            inputs.append((yield argument, use) if argument.slopes else argument)
         return tuple(inputs)
 
     def _left_sharp(self, node: Node, kink: Kink, use: Use) -> Steps:
-        if not (isinstance(kink, Choice) and node in self._branches):
-            return (yield from self._with_new_inputs(node, use & ~Use.POWER))
-        inputs = yield from self._arguments(kink, use & Use.SIGNED)
-        apply = functools.partial(_exact, kink, node.aval)
-        return self.graph.add(Node("choice", inputs, node.aval, apply), node)
+        if not (isinstance(kink, Choice) or kink.vanishes):
+            return (yield from self._with_new_inputs(node, use))
+        inputs = yield from self._arguments(kink, use if isinstance(kink, Choice) else Use.ANY)
+        apply = functools.partial(_exact, kink, node)
+        return self.graph.add(Node("sharp", inputs, node.aval, apply), node)
 
     def _unread(self, node: Node) -> Node:
         self.opaque = True

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-# A difference this large comes from a mask or an absent bound, such as -1e30. It counts as infinite.
+# A difference this large comes from a mask or an absent bound, like -1e30. It counts as infinite.
 FAR = 1e29
 # Entries are cut down to this before they are squared, so that float32 does not overflow.
 SQUARABLE = 1e15
@@ -82,7 +82,7 @@ def _onto_capped_simplex(v: Array, axis: int, count: int) -> Array:
         return jnp.where(moves, new, threshold), low, high, steps + 1, going
 
     zeros = jnp.zeros_like(_total(v, (axis,)))
-    start = zeros - 0.5, zeros - 1.5, zeros + 0.5, jnp.int32(0), jnp.array(True)
+    start: tuple[Array, ...] = zeros - 0.5, zeros - 1.5, zeros + 0.5, jnp.int32(0), jnp.array(True)
     return jnp.clip(v - jax.lax.while_loop(lambda state: state[-1], narrow, start)[0], 0, 1)
 
 

@@ -30,8 +30,6 @@ def spelled(node: Node) -> Kink | Node | None:
         return choice(node, node.inputs[0], node.inputs[1], 1 if node.op == "max" else -1)
     if node.exponent == 0.5:
         return norms.of_root(node)
-    if node.exponent == 2 and node.inputs[0].exponent == 0.5:
-        return node.inputs[0].inputs[0]  # which has a derivative at zero, unlike the root
     if node.op in ("reduce_sum", "slice", "part"):
         return orders.of_sorted(node)
     if node.op in ("reduce_max", "reduce_min") and node.inputs[0].aval.size:
