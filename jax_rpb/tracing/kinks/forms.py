@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +12,14 @@ from jax import Array
 
 from jax_rpb.tracing import devices
 from jax_rpb.tracing.kinks.nodes import Node
-from jax_rpb.tracing.kinks.sets import FAR, Set, typical_size
+from jax_rpb.tracing.kinks.sets import FAR, Axes, Set, typical_size
 
 
 class Smoothed(NamedTuple):
     output: Array
     multiplier: Array
-    penalty: Array  # for each group, |u - centre|^2 / (2 stiffness)
-    shortfall: Array  # for each group, the kink less u . z
+    penalty: Array  # for each entry of the output, |u - centre|^2 / (2 stiffness)
+    shortfall: Array  # and the kink less u . z
 
 
 @jax.custom_jvp
@@ -53,11 +53,21 @@ class Kink(abc.ABC):
 
     arguments: tuple[Node, ...]
     shape: tuple[int, ...]  # of the multiplier
+    summed: Axes = field(
+        default=(), kw_only=True
+    )  # of those axes, the ones that it is summed along
 
     @property
+    def reduced(self) -> Axes:
+        return self.summed
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return tuple(length for axis, length in enumerate(self.shape) if axis not in self.reduced)
+
     @abc.abstractmethod
-    def groups(self) -> tuple[int, ...]:
-        """The shape in which there is one entry for each maximum that is taken."""
+    def totalled(self) -> "Kink | None":
+        """The sum of all its entries, if they then have one weight."""
 
     @property
     @abc.abstractmethod
@@ -73,22 +83,25 @@ class Kink(abc.ABC):
 
     @abc.abstractmethod
     def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
-        """`zero` is added to each group's maximum, so that its derivative is the kink's weight."""
+        """`zero` is added to the maximum, so that the derivative by it is the kink's weight."""
 
 
 @dataclass(frozen=True, eq=False)
 class Support(Kink):
-    """`sign` times the support function of `over` at `sign * z`, then summed along `summed`."""
+    """`sign` times the support function of `over` at `sign * z`."""
 
     over: Set
     z: Callable[..., Array] = lambda value: value  # affine
     sign: int = 1
-    summed: tuple[int, ...] = ()
     is_norm: bool = False  # the 2-norm, of one entry or more
 
     @property
-    def groups(self) -> tuple[int, ...]:
-        return tuple(n for axis, n in enumerate(self.shape) if axis not in self.over.axes)
+    def reduced(self) -> Axes:
+        return self.over.axes + self.summed
+
+    def totalled(self) -> Kink:
+        rest = tuple(axis for axis in range(len(self.shape)) if axis not in self.over.axes)
+        return replace(self, summed=rest)
 
     @property
     def vanishes(self) -> bool:
@@ -111,11 +124,16 @@ class Support(Kink):
         over, moving = self.over, self._signed(self.z(*values))
         z, level = over.centred(jax.lax.stop_gradient(moving))
         u = over.project(over.pulled(centre, stiffness, z))
-        penalty = _penalty(jnp.sum((u - centre) ** 2, over.axes), stiffness)
-        product = over.pair(u, z)
-        output = _with_slope(level + (product - penalty), jnp.sum(u * moving, over.axes) + zero)
-        shortfall = jnp.maximum(over.support(z) - product, 0)
-        return Smoothed(self._signed(jnp.sum(output, self.summed)), u, penalty, shortfall)
+        # Scaling after the sums lets XLA take each in one pass, with nothing stored.
+        penalty = _penalty(jnp.sum((u - centre) ** 2, self.reduced), stiffness)
+        product = jnp.sum(over.products(u, z), self.reduced)
+        value = product - penalty if level is None else self._total(level) + (product - penalty)
+        output = _with_slope(value, jnp.sum(u * moving, self.reduced) + zero)
+        shortfall = over.support(z) - jnp.sum(over.products(u, z), over.axes)
+        return Smoothed(self._signed(output), u, penalty, self._total(jnp.maximum(shortfall, 0)))
+
+    def _total(self, by_group: Array) -> Array:
+        return jnp.sum(jnp.expand_dims(by_group, self.over.axes), self.reduced)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +146,8 @@ class Choice(Kink):
 
     sign: int | Callable[..., Array]
 
-    @property
-    def groups(self) -> tuple[int, ...]:
-        return self.shape
+    def totalled(self) -> Kink | None:
+        return None if callable(self.sign) else replace(self, summed=tuple(range(len(self.shape))))
 
     @property
     def vanishes(self) -> bool:
@@ -164,9 +181,10 @@ class Choice(Kink):
         sides, sign, z = self._sides(values), self._sign(values), self._z(values)
         is_far = jnp.abs(z) >= FAR
         u = jnp.clip(jnp.where(is_far, z, centre + stiffness * z), 0, 1)
-        penalty = _penalty((u - centre) ** 2, stiffness)
+        penalty = _penalty(jnp.sum((u - centre) ** 2, self.summed), stiffness)
         a, b = jax.lax.stop_gradient(sides)
         mixed = jnp.where(u == 0, b, jnp.where(u == 1, a, u * a + (1 - u) * b))
-        linear = u * sides[0] + (1 - u) * sides[1] + sign * zero
+        linear = jnp.sum(u * sides[0] + (1 - u) * sides[1], self.summed) + sign * zero
+        output = _with_slope(jnp.sum(mixed, self.summed) - sign * penalty, linear)
         shortfall = jnp.where(is_far, 0, jnp.maximum(z, 0) - u * z)
-        return Smoothed(_with_slope(mixed - sign * penalty, linear), u, penalty, shortfall)
+        return Smoothed(output, u, penalty, jnp.sum(shortfall, self.summed))

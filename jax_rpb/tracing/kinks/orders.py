@@ -1,5 +1,6 @@
 """Sums of the largest or smallest entries, eigenvalues or singular values."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -88,17 +89,10 @@ def _kink(run: _Run, summed: tuple[int, ...]) -> Support | None:
         kink = of_entries(operand, (run.axis,), sign, count)
     elif sign > 0:
         kink = Support((operand,), operand.shape, SingularValues(matrix, count))
-    else:
+    else:  # the least singular value is neither convex nor concave
         return None
-    # The least singular value, above, is neither convex nor concave.
-    return Support(
-        kink.arguments,
-        kink.shape,
-        kink.over,
-        lambda a: flip * kink.z(a),
-        flip * kink.sign,
-        tuple(axis - (axis > run.axis) for axis in summed if axis != run.axis),
-    )
+    rest = tuple(axis for axis in summed if axis != run.axis)
+    return replace(kink, z=lambda a: flip * kink.z(a), sign=flip * kink.sign, summed=rest)
 
 
 def of_sorted(node: Node) -> Support | None:

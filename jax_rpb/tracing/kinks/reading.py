@@ -85,7 +85,7 @@ class Reading:
             return values[plan.smoothed], (outputs, pieces, jnp.stack(sizes))
 
         zeros = {
-            k: jnp.zeros(kink.groups, working_dtype(node))
+            k: jnp.zeros(kink.output_shape, working_dtype(node))
             for k, (node, kink) in enumerate(plan.kinks.items())
         }
         (smoothed, (outputs, pieces, sizes)), (gradient, weights) = jax.value_and_grad(

@@ -4,6 +4,7 @@ Whether a kink is smoothed depends on what uses it. A smoothed `abs` can be nega
 logarithm takes the true one; and its square is smooth already.
 """
 
+import collections
 import enum
 import functools
 import math
@@ -26,7 +27,7 @@ _NONSMOOTH = STAIRS.union(
     ("scatter-max", "scatter-min", "pure_callback", "io_callback", "ffi_call"),
 )
 # JAX's rules for smooth functions, which compare or take a maximum only to avoid overflow.
-_SMOOTH_RULES = ("logaddexp", "logaddexp2", "_logaddexp", "_logaddexp2", "_softmax", "log_ndtr")
+_SMOOTH_RULES = ("logaddexp", "logsumexp", "softmax", "log_ndtr")
 _HAVE_A_DOMAIN = ("sqrt", "rsqrt", "cbrt", "pow", "log", "log1p", "lgamma", "digamma", "cholesky")
 _KEEP_THEIR_RANGE = ("exp", "exp2", "logistic", "tanh", "cosh", "abs", "hypot")
 _LINEAR = MOVES.union(
@@ -57,7 +58,8 @@ def _holds_kinks(params: Any) -> bool:
             if not hasattr(program, "eqns"):
                 continue
             inner = programs.opened(program)
-            if "call_jaxpr" in params and inner.debug_info.func_name in _SMOOTH_RULES:
+            name = inner.debug_info.func_name.lstrip("_")
+            if "call_jaxpr" in params and name.startswith(_SMOOTH_RULES):
                 continue
             for equation in inner.eqns:
                 name = equation.primitive.name
@@ -125,6 +127,7 @@ class Rewriting:
         self._cancelled = {kink for node in reached for kink in spellings.huber(node)}
         self._softened = set(filter(None, map(spellings.softplus, reached)))
         self.smoothed = self._rewritten(graph.outputs[0])
+        self._absorb_sums()
 
     def _rewritten(self, root: Node) -> Node:
         """Recursion on a stack of its own, as an unrolled loop is deeper than Python allows."""
@@ -225,6 +228,20 @@ class Rewriting:
         for operand in node.inputs:
             inputs.append((yield operand, Use.STOPPED))
         return self.graph.rebuilt(node, inputs)
+
+    def _absorb_sums(self) -> None:
+        """A kink that is only summed has one weight, which spares several passes over memory."""
+        users = collections.defaultdict[Node, list[Node]](list)
+        for node in ancestors([self.smoothed]):
+            for operand in node.inputs:
+                users[operand].append(node)
+        for node, kink in list(self.kinks.items()):
+            user, *others = users[node] or [node]
+            is_total = not others and user.op == "reduce_sum" and user.aval.size == 1
+            if is_total and (total := kink.totalled()) is not None:
+                user.op, user.inputs, self.kinks[user] = "kink", node.inputs, total
+                del self.kinks[node]
+        self.kinks = dict(sorted(self.kinks.items(), key=lambda item: item[0].index))
 
     @property
     def needed_rules(self) -> set[int]:

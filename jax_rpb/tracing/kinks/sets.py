@@ -100,15 +100,15 @@ class Set(abc.ABC):
     def support(self, z: Array) -> Array:
         """The kink itself."""
 
-    def centred(self, z: Array) -> tuple[Array, Array | float]:
+    def centred(self, z: Array) -> tuple[Array, Array | None]:
         """`z` less a part that has one product with every `u` in the set, and that product."""
-        return z, 0.0
+        return z, None
 
     def pulled(self, centre: Array, stiffness: Array, z: Array) -> Array:
         return centre + stiffness * z
 
-    def pair(self, u: Array, z: Array) -> Array:
-        return jnp.sum(u * z, self.axes)
+    def products(self, u: Array, z: Array) -> Array:
+        return u * z
 
 
 @dataclass(frozen=True)
@@ -167,8 +167,8 @@ class Simplex(Set):
     def pulled(self, centre: Array, stiffness: Array, z: Array) -> Array:
         return jnp.where(jnp.abs(z) >= FAR, z, centre + stiffness * z)
 
-    def pair(self, u: Array, z: Array) -> Array:
-        return jnp.sum(jnp.where(u == 0, 0, u * z), self.axes)
+    def products(self, u: Array, z: Array) -> Array:
+        return jnp.where(u == 0, 0, u * z)
 
 
 @dataclass(frozen=True)
