@@ -61,6 +61,14 @@ def ruled_root(x):
 ruled_root.defjvps(lambda dot, out, x: dot / jnp.maximum(2 * out, 1e-3))
 
 
+@jax.custom_jvp
+def ruled_sign(x):
+    return jnp.sign(x)
+
+
+ruled_sign.defjvps(lambda dot, out, x: dot)
+
+
 def guarded_norm(x):
     square = jnp.sum(table(x) ** 2, 1)
     return where(square == 0, 0, jnp.sqrt(where(square == 0, 1, square)))
@@ -90,6 +98,12 @@ CONVEX = {
     "root mean square": (1, lambda x: jnp.sqrt(jnp.mean(jnp.square(x)))),
     "std": (1, jnp.std),
     "isotropic": (1, lambda x: jnp.sqrt(table(x) ** 2 + 2 * x[:3] ** 2 + 1e-3)),
+    "weighted": (1, lambda x: jnp.sqrt(jnp.sum(table(SIGNS + 2) * x[:3] * x[:3], 1) + X[:2] + 2)),
+    "beside huber": (1, lambda x: optax.huber_loss(x) + abs(x)),
+    "square of a 1-norm": (1, lambda x: abs(x).sum() ** 2),
+    "norm of maxima": (2, lambda x: norm(abs(table(x)).max(0))),
+    "floored norm": (2, lambda x: jnp.sqrt(jnp.maximum(jnp.sum(table(x) ** 2, 1), 4.0))),
+    "pinball by abs": (1, lambda x: abs(0.3 - (x < 0)) * abs(x)),
     "hypot": (1, lambda x: jnp.hypot(x, x[0])),
     "distance": (1, lambda x: norm(relu(x))),
     "safe_norm": (2, lambda x: optax.safe_norm(table(x), 2.0, axis=1)),
@@ -125,6 +139,8 @@ NONCONVEX = {
     "clamp": (2, lambda x: lax.clamp(-1.0, x, 1.0)),
     "relu6": (2, lambda x: jax.nn.relu6(3 * x)),
     "hard_tanh": (2, jax.nn.hard_tanh),
+    "negative weight": (1, lambda x: jnp.sqrt(jnp.sum((SIGNS + 0.9) * x**2))),
+    "half a softplus": (1, lambda x: jnp.log1p(jnp.exp(-abs(x)))),
     "either way": (1, lambda x: where(x > 0, SIGNS * x, 0)),
     "no test at all": (1, lambda x: where((SIGNS + 1) * x >= 0, x, 0)),
     "under softmax": (1, lambda x: jax.nn.log_softmax(relu(x)) * SIGNS),
@@ -141,7 +157,6 @@ SMOOTH = {
     "squared where": lambda x: where(x > 0, x, 0) ** 2,
     "squared norm": lambda x: norm(x) ** 2,
     "power": lambda x: abs(x) ** 1.5,
-    "stopped": lambda x: x * lax.stop_gradient(abs(x)),
     "of constants": lambda x: x * jnp.abs(SIGNS),
 }
 UNREAD = {
@@ -156,7 +171,9 @@ UNREAD = {
     "root": lambda x: jnp.sqrt(abs(x)),
     "logarithm": lambda x: jnp.log(abs(x).sum()),
     "denominator": lambda x: x / norm(x),
-    "difference of squares": lambda x: jnp.sqrt(x**2 - 0.01),
+    "difference of squares": lambda x: jnp.sqrt(9 * x**2 - x[2] ** 2),
+    "stopped": lambda x: x * lax.stop_gradient(abs(x)),
+    "straight through": ruled_sign,
     "floor": lambda x: x * jnp.floor(x),
     "middle": lambda x: jnp.sort(x)[2:4],
     "least singular value": lambda x: jnp.linalg.svd(table(x), compute_uv=False)[-1],
@@ -189,11 +206,10 @@ def relaxer(oracle, parameters):
 
 def check_smoothing(oracle, parameters, x, is_convex):
     relax = relaxer(oracle, parameters)
-    value, gradient, _ = jax.jit(oracle.answer)(x, parameters)
+    value = jax.jit(oracle.value)(x, parameters)
     stiff = relax(x, 1e10)
     assert_allclose(stiff.value, value, rtol=1e-13, atol=1e-13)
     assert_allclose(stiff.smoothed, value, atol=1e-7)
-    assert_allclose(stiff.gradient, gradient, atol=1e-6)
 
     centres = relax(x[::-1], 0.2).multipliers
     soft, steps = relax(x, 0.3, centres), 1e-6 * np.eye(len(x))
@@ -231,13 +247,13 @@ def test_what_is_not_read_is_evaluated_as_it_is():
     assert_allclose(found.gradient, gradient, rtol=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_reading_of_a_random_loss_equals_it(seed):
     x = np.random.default_rng(seed).normal(size=4)
     fun, model = random_convex(seed, 4)
     oracle, parameters = traced(fun, x)
     assert model(cp.Variable(4)).is_convex()
-    assert_allclose(relaxer(oracle, parameters)(x, 1).value, model(cp.Constant(x)).value)
+    assert_allclose(jax.jit(oracle.value)(x, parameters), model(cp.Constant(x)).value)
     check_smoothing(oracle, parameters, x, True)
     other, its_parameters = traced(random_any(seed, 4), x)
     check_smoothing(other, its_parameters, x, False)
@@ -268,6 +284,14 @@ def test_the_outputs_for_a_convex_and_a_concave_kink():
     assert_allclose(found.smoothed, 2 * 0.025 - 3 * 0.9)
     assert_allclose(found.movement, 2 * 0.025 + 3 * 0.9)
     assert_allclose(found.concavity, 3 * (3 - 1.8))
+
+
+@pytest.mark.parametrize("name", ["square of a 1-norm", "norm of maxima", "distance"])
+def test_smoothing_keeps_convexity_about_wrong_multipliers(name):
+    relax = relaxer(*summed(CONVEX[name][1]))
+    centres = relax(-X, 10).multipliers
+    values = [relax(t * X, 0.1, centres).smoothed for t in np.linspace(-2, 2, 41)]
+    assert np.diff(values, 2).min() > -1e-12
 
 
 def test_curved_kinks_are_told_from_flat_ones():

@@ -7,6 +7,7 @@ if `a - b` is `g` times a factor that does not depend on x. Otherwise it may jum
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -77,6 +78,8 @@ class _Site:
     def _simplified(self, node: Node, labels: Labels, test: _Test, holds: bool) -> Node:
         if (moved := places.before_move(node, labels)) is not None:
             inner = [moved]
+        elif node.op == "abs" and node.inputs[0].is_real:
+            return self._without_abs(node, labels, test, holds)
         elif node.op == "reduce_sum":
             first = -len(node.inputs[0].shape) * (1 + node.index)  # apart from all other labels
             inner = [places.before_sum(node.inputs[0], node.params["axes"], labels, first)]
@@ -90,6 +93,14 @@ class _Site:
             if which is not None:
                 return self.assuming(*pairs[1 + int(which)], test, holds)
         return self.graph.rebuilt(node, [self.assuming(*pair, test, holds) for pair in pairs])
+
+    def _without_abs(self, node: Node, labels: Labels, test: _Test, holds: bool) -> Node:
+        z = self.assuming(node.inputs[0], labels, test, holds)
+        for sign in (1, -1):
+            if not self.algebra.sum(self.algebra.of_operand(z, labels), test.g, -sign):
+                negated = Node("neg", (z,), node.aval, jax.lax.neg)
+                return z if (sign > 0) == holds else self.graph.add(negated, ())
+        return self.graph.rebuilt(node, [z])
 
     def _expanded(self, node: Node) -> Polynomial:
         return self.algebra.of_operand(node, self.labels)
@@ -118,11 +129,11 @@ class _Site:
 
     def _with_traced_sign(self, a: Node, b: Node, test: Node, slopes: list[Polynomial]) -> Choice:
         factors = list({factor: None for slope in slopes for term in slope for factor in term})
-        rank, dtype = len(self.labels), self.node.aval.dtype
+        axes, dtype = range(len(self.labels)), self.node.aval.dtype
 
         def sign(*values: Array) -> Array:
             powers = {
-                factor: places.arranged(value.astype(dtype), factor.labels, rank)[0] ** factor.power
+                factor: places.arranged(value.astype(dtype), factor.labels, axes) ** factor.power
                 for factor, value in zip(factors, values, strict=True)
             }
             above, below = (
@@ -140,7 +151,8 @@ class _Site:
         a, b = (self.assuming(self.node, self.labels, test, holds) for holds in (True, False))
         for root, other, square in ((a, b, test.g), (b, a, scaled(test.g, -1))):
             if root.op == "sqrt" and other.number == 0 and self._expanded(root.inputs[0]) == square:
-                return norms.of_root(root)
+                norm = norms.of_root(root)
+                return norm if norm is not None and not norm.provisos else None
         difference = by_unknown(self.algebra.sum(self._expanded(a), self._expanded(b), -1))
         g, product = by_unknown(test.g), self.algebra.product
         pivot = next(unknown for unknown in g if unknown)

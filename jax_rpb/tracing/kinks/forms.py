@@ -56,6 +56,8 @@ class Kink(abc.ABC):
     summed: Axes = field(
         default=(), kw_only=True
     )  # of those axes, the ones that it is summed along
+    # The kink equals its node only if none of these is negative, which is known at run time.
+    provisos: tuple[Node, ...] = field(default=(), kw_only=True)
 
     @property
     def reduced(self) -> Axes:

@@ -88,7 +88,7 @@ class Node:
         """If this is a fixed power of its first input."""
         if self.op == "square" or (self.op == "mul" and self.inputs[0] is self.inputs[1]):
             return 2
-        if self.op == "pow":
+        if self.op == "pow" and self.inputs[0].shape == self.shape:
             return self.inputs[1].number
         return {"integer_pow": self.params.get("y"), "sqrt": 0.5, "rsqrt": -0.5}.get(self.op)
 

@@ -7,40 +7,55 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.tracing.kinks import places
-from jax_rpb.tracing.kinks.forms import Support
+from jax_rpb.tracing.kinks.forms import Support, working_dtype
 from jax_rpb.tracing.kinks.nodes import Node
-from jax_rpb.tracing.kinks.places import Labels
+from jax_rpb.tracing.kinks.places import Factor, Labels
 from jax_rpb.tracing.kinks.sets import Ball
 
-MOST_OPERATIONS = 64  # under one root. It bounds the work, as sums may share their terms
+MOST_OPERATIONS = 1024  # under one root. It bounds the work, as sums may share their terms
 
 
 class _Term(NamedTuple):
-    """`weight` times the squares of `node`, summed along every label in `summed`."""
+    """The sum, along `summed`, of `weight` times the squares of `factors` times `node`."""
 
     node: Node
     labels: Labels
     weight: float = 1.0
+    factors: tuple[Factor, ...] = ()
     summed: tuple[tuple[int, int], ...] = ()  # labels, with their lengths
 
-    def of(self, node: Node, factor: float = 1.0) -> "_Term":
+    def of(self, node: Node) -> "_Term":
         """For an operand of an elementwise operation."""
-        return _Term(node, places.of_operand(node, self.labels), self.weight * factor, self.summed)
+        return self._replace(node=node, labels=places.of_operand(node, self.labels))
 
     def inside_sum(self, node: Node, axes: tuple[int, ...], rank: int) -> "_Term":
         first = 1 + max((label for label, _ in self.summed), default=rank)
         summed = (*self.summed, *((first + axis, node.shape[axis]) for axis in axes))
-        return _Term(node, places.before_sum(node, axes, self.labels, first), self.weight, summed)
+        labels = places.before_sum(node, axes, self.labels, first)
+        return self._replace(node=node, labels=labels, summed=summed)
+
+    def times(self, node: Node, power: float) -> "_Term":
+        """With one more factor, which is squared after it is raised to `power`."""
+        if node.number is not None and 0 < node.number < math.inf:
+            return self._replace(weight=self.weight * node.number ** (2 * power))
+        factor = Factor(*places.source(node, places.of_operand(node, self.labels)), power)
+        return self._replace(factors=(*self.factors, factor))
+
+    @property
+    def lengths(self) -> dict[int, int]:
+        """Of the summed axes along which the factors change."""
+        named = {label for factor in self.factors for label in factor.labels}
+        return {label: length for label, length in self.summed if label in named}
 
     @property
     def scale(self) -> float:
-        repeats = math.prod(length for label, length in self.summed if label not in self.labels)
+        repeats = math.prod(n for label, n in self.summed if label not in self.lengths)
         return math.sqrt(self.weight * repeats)
 
     @property
     def rows(self) -> int:
-        count = math.prod(length for label, length in self.summed if label in self.labels)
-        return count if self.node.is_real else 2 * count
+        is_real = all(factor.node.is_real for factor in self.factors)
+        return math.prod(self.lengths.values()) * (1 if is_real else 2)
 
 
 def self_product(node: Node) -> tuple[Node, tuple[int, ...]] | None:
@@ -68,87 +83,105 @@ def _parts(term: _Term, rank: int) -> list[_Term] | None:
         return [term.of(operand) for operand in node.inputs]
     if node.op == "reduce_sum":
         return [term.inside_sum(node.inputs[0], tuple(node.params["axes"]), rank)]
-    if node.op in ("mul", "div"):
-        a, b = node.inputs
-        if node.op == "mul" and a.number is not None:
-            a, b = b, a
-        if b.number is not None and 0 < b.number < math.inf:
-            return [term.of(a, b.number if node.op == "mul" else 1 / b.number)]
+    if node.op == "div" and not node.inputs[1].varies:
+        return [term.times(node.inputs[1], -0.5).of(node.inputs[0])]
+    if node.op == "mul":
+        fixed, other = sorted(node.inputs, key=lambda operand: operand.varies)
+        return None if fixed.varies else [term.times(fixed, 0.5).of(other)]
     return None
 
 
-def _squares(total: Node) -> tuple[list[_Term], float] | None:
-    """`total` as a sum of squares, and a constant."""
-    rank, terms, constant = len(total.shape), list[_Term](), 0.0
+def _weighted_square(node: Node) -> tuple[Node, Node] | None:
+    """The `w` and `a` of `w * a * a`."""
+    for first, a in (node.inputs, node.inputs[::-1]) if node.op == "mul" else ():
+        if first.op == "mul" and a in first.inputs:
+            weight = first.inputs[first.inputs[0] is a]
+            return None if weight.varies else (weight, a)
+    return None
+
+
+def _squares(total: Node) -> list[_Term] | None:
+    """`total` as a sum of terms that are all factors."""
+    rank, terms = len(total.shape), list[_Term]()
     waiting = [_Term(total, places.own_labels(total))]
     for _ in range(MOST_OPERATIONS):
         if not waiting:
-            return terms, constant
+            return terms
         term = waiting.pop()
-        term = _Term(*places.source(term.node, term.labels), term.weight, term.summed)
-        if term.node.number is not None and 0 <= term.node.number < math.inf:
-            constant += term.node.number * term.weight * math.prod(n for _, n in term.summed)
-        elif (product := self_product(term.node)) is not None:
+        node, labels = places.source(term.node, term.labels)
+        term = term._replace(node=node, labels=labels)
+        if (product := self_product(node)) is not None:
             term = term.inside_sum(*product, rank)
-            root, labels = places.source(term.node, term.labels)
-            if root.exponent == 0.5 and root.is_real:
-                waiting.append(term._replace(node=root.inputs[0], labels=labels))
-            elif root.op == "abs":
-                terms.append(term._replace(node=root.inputs[0], labels=labels))
+            node, labels = places.source(term.node, term.labels)
+            term = term._replace(node=node, labels=labels)
+            if node.exponent == 0.5 and node.is_real:
+                waiting.append(term.of(node.inputs[0]))
             else:
-                terms.append(term)
-        elif (parts := _parts(term, rank)) is not None:
+                terms.append(term.times(node.inputs[0] if node.op == "abs" else node, 1))
+        elif not node.varies and node.is_real:
+            terms += [] if node.number == 0 else [term.times(node, 0.5)]
+        elif (weighted := _weighted_square(node)) is not None:
+            terms.append(term.times(weighted[0], 0.5).times(weighted[1], 1))
+        elif node.is_real and (parts := _parts(term, rank)) is not None:
             waiting += parts[::-1]
         else:
             return None
     return None
 
 
-def _stacked(node: Node, terms: list[_Term], constant: float = 0.0) -> Support:
+def _stacked(node: Node, terms: list[_Term]) -> Support:
+    factors = [factor for term in terms for factor in term.factors]
+    dtype = working_dtype(node)
+
     def z(*values: Array) -> Array:
-        rows = []
-        for term, value in zip(terms, values, strict=True):
-            for part in (value.real, value.imag) if jnp.iscomplexobj(value) else (value,):
-                part = places.arranged(term.scale * part, term.labels, len(node.shape))
-                rows.append(jnp.broadcast_to(part, (len(part), *node.shape)))
-        if constant:
-            rows.append(jnp.full((1, *node.shape), math.sqrt(constant), rows[0].dtype))
+        rows, rest = [], iter(values)
+        for term in terms:
+            order = [*term.lengths, *range(len(node.shape))]
+            parts = [jnp.full([1] * len(order), term.scale, dtype)]
+            for factor in term.factors:
+                value = places.arranged(next(rest), factor.labels, order)
+                value = value if factor.power == 1 else jnp.abs(value) ** factor.power
+                pieces = (value.real, value.imag) if jnp.iscomplexobj(value) else (value,)
+                parts = [part * piece for part in parts for piece in pieces]
+            shape = (*term.lengths.values(), *node.shape)
+            rows += [jnp.broadcast_to(part, shape).reshape(-1, *node.shape) for part in parts]
         return jnp.concatenate(rows)
 
-    shape = (sum(term.rows for term in terms) + bool(constant), *node.shape)
-    return Support(tuple(term.node for term in terms), shape, Ball((0,)), z, is_norm=True)
+    arguments = tuple(factor.node for factor in factors)
+    shape = (sum(term.rows for term in terms), *node.shape)
+    provisos = tuple(f.node for f in factors if f.power != 1 and not f.node.sign)
+    ball = Ball((0,), one_sided=all(f.node.sign for f in factors if f.power == 1))
+    return Support(arguments, shape, ball, z, is_norm=True, provisos=provisos)
 
 
 def _in_place(term: _Term) -> Support:
     """The norm of one real array, which need not be rearranged."""
-    node, scale, one_sided = term.node, term.scale, False
+    ((node, labels, _),) = term.factors
+    scale, one_sided = term.scale, bool(node.sign)
     if node.op in ("max", "min"):
-        # A smoothed positive part can be negative, and the norm of that would not be convex.
         side, bound = sorted(node.inputs, key=lambda operand: operand.number == 0)
         if bound.number == 0 and side.shape == node.shape:
             node, scale, one_sided = side, scale if node.op == "max" else -scale, True
-    summed = dict(term.summed)
-    axes = tuple(axis for axis, label in enumerate(term.labels) if label in summed)
+    axes = tuple(axis for axis, label in enumerate(labels) if label in term.lengths)
     return Support((node,), node.shape, Ball(axes, one_sided), lambda a: scale * a, is_norm=True)
 
 
 def of_operands(node: Node) -> Support | None:
     """`hypot`, or the modulus of a complex array."""
-    whole = _Term(node, places.own_labels(node))
-    if not all(operand.is_inexact or operand.number is not None for operand in node.inputs):
+    if not all(operand.is_inexact for operand in node.inputs):
         return None
-    terms = [whole.of(operand) for operand in node.inputs if operand.is_inexact]
-    return _stacked(node, terms, sum((a.number or 0) ** 2 for a in node.inputs if not a.is_inexact))
+    whole = _Term(node, places.own_labels(node))
+    return _stacked(node, [whole.times(operand, 1) for operand in node.inputs])
 
 
 def of_root(node: Node) -> Support | None:
     """The square root of a sum of squares."""
-    found = _squares(node.inputs[0])
-    if found is None or not found[0] or not all(term.node.aval.size for term in found[0]):
+    terms = _squares(node.inputs[0])
+    factors = [factor for term in terms or () for factor in term.factors]
+    if not (terms and factors and all(factor.node.aval.size for factor in factors)):
         return None
-    terms, constant = found
-    kept = [label for label in terms[0].labels if label is not None and label < len(node.shape)]
-    in_order = kept == [label for label in places.own_labels(node) if label is not None]
-    if len(terms) == 1 and not constant and terms[0].node.is_real and in_order:
-        return _in_place(terms[0])
-    return _stacked(node, terms, constant)
+    if len(terms) == len(factors) == 1 and factors[0].node.is_real:
+        kept = [label for label in factors[0].labels if label not in (None, *terms[0].lengths)]
+        if kept == [label for label in places.own_labels(node) if label is not None]:
+            return _in_place(terms[0])
+    return _stacked(node, terms)

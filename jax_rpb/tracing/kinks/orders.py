@@ -66,7 +66,7 @@ def _run(node: Node) -> _Run | None:
 def of_entries(operand: Node, axes: tuple[int, ...], sign: int, count: int = 1) -> Support:
     """The sum of the `count` largest entries, or smallest if `sign` is negative."""
     inner = uncast(operand)
-    if sign > 0 and inner.op == "abs" and inner.inputs[0].is_real:
+    if sign > 0 and inner.op == "abs" and inner.inputs[0].is_real and not inner.inputs[0].sign:
         return Support(inner.inputs, operand.shape, Diamond(axes, count))
     return Support((operand,), operand.shape, Simplex(axes, count), sign=sign)
 

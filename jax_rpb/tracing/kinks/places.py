@@ -1,14 +1,22 @@
 """Follow an entry of an array back through broadcasts and sums, by giving the axes labels."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.tracing.kinks.nodes import CASTS, Node
 
 # One for each axis. An axis of length 1 has none, so that such axes may come and go.
 Labels = tuple[int | None, ...]
+
+
+class Factor(NamedTuple):
+    """A power of an entry of a node."""
+
+    node: Node
+    labels: Labels
+    power: float = 1
 
 
 def own_labels(node: Node) -> Labels:
@@ -52,10 +60,10 @@ def before_sum(operand: Node, axes: tuple[int, ...], labels: Labels, first: int)
     return of_operand(operand, found)
 
 
-def arranged(value: Array, labels: Labels, rank: int) -> Array:
-    """With labels below `rank` as the last axes, in place, and any others merged into a first."""
+def arranged(value: Array, labels: Labels, order: Sequence[int]) -> Array:
+    """With one axis for each label in `order`, of length 1 where it has no such label."""
+    lengths = dict(zip(labels, value.shape, strict=True))
     named = [label for label in labels if label is not None]
-    lengths = dict(zip(labels, jnp.shape(value), strict=True))
-    order = sorted(range(len(named)), key=lambda axis: (named[axis] < rank, named[axis]))
-    value = jnp.reshape(value, [lengths[label] for label in named]).transpose(order)
-    return value.reshape(-1, *(lengths.get(label, 1) for label in range(rank)))
+    value = value.reshape([lengths[label] for label in named])
+    value = value.transpose([named.index(label) for label in order if label in named])
+    return value.reshape([lengths.get(label, 1) for label in order])

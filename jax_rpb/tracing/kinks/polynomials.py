@@ -1,24 +1,14 @@
 """Elementwise arithmetic as a polynomial, so that two spellings of one thing compare equal."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 
 from jax_rpb.tracing.kinks import places
 from jax_rpb.tracing.kinks.nodes import Node
-from jax_rpb.tracing.kinks.places import Labels
+from jax_rpb.tracing.kinks.places import Factor, Labels
 
 DEPTH = 24  # operations, below which a node is taken whole. A kink is spelled in a handful
 MOST_TERMS = 256  # in a product, past which it is taken whole
 ROUNDING = 4  # in units of eps: `3 * 0.1` and `0.3` are meant to be equal
-
-
-class Factor(NamedTuple):
-    """A power of an entry of a node that is not expanded."""
-
-    node: Node
-    labels: Labels
-    power: float = 1
 
 
 Monomial = tuple[Factor, ...]

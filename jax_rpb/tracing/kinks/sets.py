@@ -1,6 +1,7 @@
 """The sets of multipliers. A kink is the support function of one: the greatest `u . z` over it."""
 
 import abc
+import functools
 import math
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ FAR = 1e29
 SQUARABLE = 1e15
 # Up to this many pairs of entries, comparing them all is quicker than a loop, and compiles sooner.
 FEW_PAIRS = 4096
+# A sum of this many is written out, so that XLA fuses it with what follows.
+SHORT_AXIS = 3
 # Bisection alone narrows a bracket to rounding in fewer steps.
 MOST_STEPS = 100
 
@@ -21,6 +24,9 @@ Axes = tuple[int, ...]
 
 
 def _total(array: Array, axes: Axes) -> Array:
+    if len(axes) == 1 and array.shape[axes[0]] <= SHORT_AXIS:
+        parts = (jax.lax.index_in_dim(array, i, axes[0]) for i in range(array.shape[axes[0]]))
+        return functools.reduce(jnp.add, parts)
     return jnp.sum(array, axes, keepdims=True)
 
 
@@ -126,7 +132,11 @@ class Interval(Set):
 
 @dataclass(frozen=True)
 class Ball(Set):
-    """Gives the 2-norm, or that of the positive part."""
+    """Gives the 2-norm, or that of the positive part.
+
+    The second is for nonnegative entries. Smoothed, they may dip below zero, where the first would
+    rise again and so not be convex.
+    """
 
     one_sided: bool = False
 

@@ -1,9 +1,11 @@
 """Which nodes are kinks, and which only look like them."""
 
 import math
+from collections.abc import Collection
 
 from jax_rpb.tracing.kinks import norms, orders, places
 from jax_rpb.tracing.kinks.forms import Choice, Kink, Support
+from jax_rpb.tracing.kinks.graph import Graph
 from jax_rpb.tracing.kinks.nodes import Node, Sign, uncast
 from jax_rpb.tracing.kinks.sets import Interval
 
@@ -18,7 +20,19 @@ def choice(node: Node, a: Node, b: Node, sign: int) -> Kink | Node:
     return Choice((a, b), node.shape, sign)
 
 
-def spelled(node: Node) -> Kink | Node | None:
+def _floored_norm(graph: Graph, node: Node) -> Kink | Node | None:
+    """`sqrt(max(s, eps))`, which is the larger of a norm and a constant."""
+    total, floor = sorted(node.inputs[0].inputs, key=lambda operand: not operand.varies)
+    if floor.number is None or floor.number < 0 or total.shape != node.shape:
+        return None
+    root = graph.rebuilt(node, [total, *node.inputs[1:]])
+    norm = norms.of_root(root)
+    if norm is None or norm.provisos:
+        return None
+    return choice(node, root, graph.filled(node, math.sqrt(floor.number)), 1)
+
+
+def spelled(graph: Graph, node: Node) -> Kink | Node | None:
     """The kink that `node` is, or a simpler node that it always equals."""
     if node.op == "abs" and node.inputs[0].is_real:
         if node.inputs[0].sign > Sign.UNKNOWN:
@@ -29,7 +43,7 @@ def spelled(node: Node) -> Kink | Node | None:
     if node.op in ("max", "min"):
         return choice(node, node.inputs[0], node.inputs[1], 1 if node.op == "max" else -1)
     if node.exponent == 0.5:
-        return norms.of_root(node)
+        return _floored_norm(graph, node) if node.inputs[0].op == "max" else norms.of_root(node)
     if node.op in ("reduce_sum", "slice", "part"):
         return orders.of_sorted(node)
     if node.op in ("reduce_max", "reduce_min") and node.inputs[0].aval.size:
@@ -57,21 +71,21 @@ def _source(node: Node) -> Node:
     return uncast(node) if found.shape else found
 
 
-def huber(node: Node) -> list[Node]:
-    """The kinks that cancel in `q**2 / 2 + delta * (a - q)`, where `q = min(a, delta)`."""
+def _huber(node: Node) -> Node | None:
+    """The `a` of `q**2 / 2 + delta * (a - q)`, where `q = min(a, delta)`."""
     for first, second in (node.inputs, node.inputs[::-1]) if node.op == "add" else ():
         square = _scaled(first, 0.5)
         if square is None or square.exponent != 2 or (q := square.inputs[0]).op != "min":
             continue
-        for a, delta in (q.inputs, q.inputs[::-1]):
-            excess = _scaled(second, delta)
-            if excess is not None and excess.op == "sub" and excess.inputs == (a, q):
-                return [q, a] if a.op == "abs" or a.exponent == 0.5 else [q]
-    return []
+        a, delta = sorted(q.inputs, key=lambda operand: not operand.varies)
+        excess = _scaled(second, delta)
+        if excess and excess.op == "sub" and excess.inputs == (a, q) and not delta.varies:
+            return a
+    return None
 
 
-def softplus(node: Node) -> Node | None:
-    """The `z` of `log1p(exp(-abs(z)))`, whose kink is there to cancel that of `max(z, 0)`."""
+def _softplus(node: Node) -> Node | None:
+    """The `abs(z)` of `log1p(exp(-abs(z)))`."""
     if node.op == "log" and (total := node.inputs[0]).op == "add":
         one, node = sorted(total.inputs, key=lambda operand: operand.number != 1)
         if one.number != 1:
@@ -80,8 +94,33 @@ def softplus(node: Node) -> Node | None:
         node = node.inputs[0]
     else:
         return None
-    for op in ("exp", "neg", "abs"):
+    for op in ("exp", "neg"):
         if node.op != op:
             return None
         node = node.inputs[0]
-    return node
+    return node if node.op == "abs" else None
+
+
+def _ramp(node: Node) -> Node | None:
+    """The `z` of the larger or the smaller of 0 and `z` or `-z`."""
+    if node.op not in ("max", "min"):
+        return None
+    z, bound = sorted(node.inputs, key=lambda operand: operand.number == 0)
+    return _unsigned(z) if bound.number == 0 else None
+
+
+def _unsigned(node: Node) -> Node:
+    return node.inputs[0] if node.op == "neg" else node
+
+
+def smooth_idioms(nodes: Collection[Node]) -> dict[Node, Node]:
+    """Smooth functions whose kinks cancel: Huber's, and the two terms of a stable softplus.
+
+    Each node is given with the one below it that it is a function of.
+    """
+    found = {node: a for node in nodes if (a := _huber(node))}
+    tails = {node: a for node in nodes if (a := _softplus(node))}
+    ramps = {node: z for node in nodes if (z := _ramp(node))}
+    paired = {_unsigned(a.inputs[0]) for a in tails.values()} & set(ramps.values())
+    found |= {node: a for node, a in tails.items() if _unsigned(a.inputs[0]) in paired}
+    return found | {node: node for node, z in ramps.items() if z in paired}
