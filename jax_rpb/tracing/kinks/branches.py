@@ -18,7 +18,7 @@ from jax_rpb.tracing.kinks.nodes import COMPARISONS, Dependence, Node, uncast
 from jax_rpb.tracing.kinks.places import Labels
 from jax_rpb.tracing.kinks.polynomials import Algebra, Polynomial, by_unknown, scaled
 
-_ELEMENTWISE = ("add", "sub", "mul", "div", "neg", "select_n", "not", "convert_element_type")
+_ELEMENTWISE = ("add", "sub", "mul", "div", "neg", "abs", "select_n", "not", "convert_element_type")
 REACH = 4  # operations after a jump, within which another may still cancel it
 
 
