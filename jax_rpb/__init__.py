@@ -9,7 +9,7 @@ from jax_rpb import problems
 from jax_rpb.entry.ask_tell import init, step
 from jax_rpb.entry.saved import restore
 from jax_rpb.entry.solve import minimize
-from jax_rpb.methods import Adaptive, Classic
+from jax_rpb.methods import Adaptive, Classic, Split
 from jax_rpb.solution import Solution, Status
 from jax_rpb.tracing.gradients import value_and_grad
 from jax_rpb.tracing.noise import Noise, perturb
@@ -23,6 +23,7 @@ __all__ = [
     "Classic",
     "Noise",
     "Solution",
+    "Split",
     "Status",
     "init",
     "minimize",

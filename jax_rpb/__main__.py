@@ -8,7 +8,12 @@ import jax
 
 import jax_rpb as rpb
 
-_METHODS: dict[str, Any] = {"adaptive": rpb.Adaptive, "classic": rpb.Classic}
+_METHODS: dict[str, Any] = {
+    "auto": None,
+    "adaptive": rpb.Adaptive(),
+    "split": rpb.Split(),
+    "classic": rpb.Classic(),
+}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -24,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--method",
         choices=_METHODS,
-        default="adaptive",
+        default="auto",
         type=str.lower,
         help="default: %(default)s",
     )
@@ -52,7 +57,7 @@ def _solve(options: argparse.Namespace) -> bool:
     solution = rpb.minimize(
         fun,
         problem.x0,
-        method=_METHODS[options.method](),
+        method=_METHODS[options.method],
         tol=options.tol,
         max_evals=options.max_evals,
         history=plot is not None,

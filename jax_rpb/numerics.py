@@ -37,6 +37,15 @@ def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> 
     return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
 
 
+def size_of(point: Array) -> Array:
+    return jnp.max(jnp.abs(point), initial=1)
+
+
+def has_run_away(centre: Array, start_size: Array) -> Array:
+    """Whether descent has carried the centre so far that the start is lost twice over."""
+    return size_of(centre) * eps(centre) ** 2 > start_size
+
+
 def argmin(values: Array) -> Array:
     return jax.lax.argmin(values, 0, jnp.int32)
 

@@ -41,6 +41,13 @@ def is_success(status: Array) -> Array:
     return (status == int(Status.CONVERGED)) | (status == int(Status.NOISE_FLOOR))
 
 
+_METHODS = ("unknown", "Adaptive", "Classic", "Split")  # stored by number, so add only at the end
+
+
+def method_code(name: str) -> Array:
+    return jnp.asarray(_METHODS.index(name) if name in _METHODS else 0, jnp.int32)
+
+
 _MESSAGES = {
     Status.RUNNING: (
         "The solve has not ended; x is the best point so far. In ask and tell, evaluate "
@@ -118,10 +125,19 @@ class Solution:
     certificate: Certificate
     history: History | None
     _suspect: Array | None = None  # some subgradient was found wrong
+    _method: Array | None = None  # no static field, so that any two solutions can be stacked
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        # Pickles of format 1 have no `_suspect`.
-        self.__dict__.update({"_suspect": np.zeros(np.shape(fields["status"]), bool)} | fields)
+        # Older pickles lack these.
+        shape = np.shape(fields["status"])
+        missing = {"_suspect": np.zeros(shape, bool), "_method": np.zeros(shape, np.int32)}
+        self.__dict__.update(missing | fields)
+
+    @property
+    def method(self) -> str:
+        """The name of the method that ran first. It is "unknown" while the solution is traced."""
+        codes = np.unique(np.asarray(self._method)).tolist() if _is_concrete(self._method) else []
+        return ", ".join(name for code, name in enumerate(_METHODS) if code in codes) or _METHODS[0]
 
     @property
     def success(self) -> Array:

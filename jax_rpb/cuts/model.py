@@ -150,12 +150,3 @@ def proximal_point(
         offset @ offset,
         weights @ jnp.where(bundle.live, errors, 0),
     )
-
-
-def size_of(point: Array) -> Array:
-    return jnp.max(jnp.abs(point), initial=1)
-
-
-def has_run_away(centre: Array, start_size: Array) -> Array:
-    """Whether descent has carried the centre so far that the start is lost twice over."""
-    return size_of(centre) * numerics.eps(centre) ** 2 > start_size

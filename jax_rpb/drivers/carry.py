@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.solution import History, PyTree, Solution
+from jax_rpb.methods.base import Outputs
+from jax_rpb.solution import History, PyTree, Solution, Status
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.stepping.state import State, flat_solution, start
 from jax_rpb.stepping.step import advance
@@ -17,13 +19,45 @@ from jax_rpb.tracing.noise import Noise, perturbed_answer
 from jax_rpb.tracing.oracle import Oracle, Parameters
 
 Injected = tuple[Noise, Array] | None  # the errors to add to the oracle's answers, and their key
-Evaluate = Callable[[Oracle, Array, Parameters], tuple[Array, Array, PyTree]]  # a method's own
+Evaluate = Callable[[Oracle, Array, Parameters], Outputs]  # a method's own
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Detour:
+    """A second method. It takes over if the main one has not ended `after` so many evaluations."""
+
+    settings: Settings
+    after: int = dataclasses.field(metadata={"static": True})
 
 
 class Inputs(NamedTuple):
     x0: PyTree
-    settings: Settings
+    settings: Settings  # of the main method
     injected: Injected
+    detour: Detour | None = None
+
+    @property
+    def opening(self) -> Settings:
+        """Those of the first leg."""
+        if self.detour is None:
+            return self.settings
+        if not self.detour.after:
+            return self.detour.settings
+        budget, after = self.settings.max_evals, self.detour.after
+        budget = min(budget, after) if isinstance(budget, int) else jnp.minimum(budget, after)
+        return dataclasses.replace(self.settings, max_evals=budget)
+
+
+def needs_detour(ended: Solution, main: Settings) -> Array:
+    """After the main method's first leg."""
+    return (ended.status == int(Status.MAX_EVALS)) & (ended.nfev < main.max_evals)
+
+
+def needs_main(ended: Solution, main: Settings) -> Array:
+    """After a detour. A derivative that was not finite may have been the detour's own."""
+    lost = (ended.status == int(Status.NONFINITE)) & (abs(ended.fun) < float("inf"))
+    return (lost | (ended.status == int(Status.STALLED))) & (ended.nfev < main.max_evals)
 
 
 class Carry(NamedTuple):
@@ -48,6 +82,12 @@ def begin(x0: Array, settings: Settings, value_type: PyTree, aux_types: PyTree) 
     return Carry(start(x0, settings), outputs, outputs, None)
 
 
+def handed_over(ended: Solution, settings: Settings) -> Carry:
+    """A new leg from a flat solution, which goes on with its counts and its history."""
+    state = dataclasses.replace(start(ended.x, settings), nfev=ended.nfev, nit=ended.nit)
+    return Carry(state, (ended.fun, ended.aux), (ended.fun, ended.aux), ended.history)
+
+
 def ask(
     evaluate: Evaluate,
     oracle: Oracle,
@@ -55,8 +95,8 @@ def ask(
     parameters: Parameters,
     injected: Injected,
     nfev: Array,
-) -> tuple[Array, Array, PyTree]:
-    """`(value, subgradient, aux)` at `x`, after `nfev` evaluations."""
+) -> Outputs:
+    """`(value, subgradient, aux, *details)` at `x`, after `nfev` evaluations."""
     if injected is None:
         return evaluate(oracle, x, parameters)
     noise, key = injected
@@ -64,9 +104,9 @@ def ask(
     return perturbed_answer(lambda x: evaluate(oracle, x, parameters), x, levels, key)
 
 
-def tell(carry: Carry, value: Array, subgradient: Array, aux: PyTree) -> Carry:
+def tell(carry: Carry, value: Array, subgradient: Array, aux: PyTree, *details: Any) -> Carry:
     before = carry.state
-    after = advance(before, value, subgradient)
+    after = advance(before, value, subgradient, *details)
     at_trial = numerics.select(before._probes == 0, (value, aux), carry.at_trial)
     is_centre = after._iterate.serious | (before.nfev == 0)
     at_centre = numerics.select(is_centre, at_trial, carry.at_centre)

@@ -34,7 +34,7 @@ def is_on_one_device(sharding: Any) -> bool:
     return isinstance(sharding, shardings.SingleDeviceSharding)
 
 
-def _on_device(parameter: Any, place: Any) -> Any:
+def on_device(parameter: Any, place: Any) -> Any:
     is_large = isinstance(parameter, np.ndarray) and parameter.nbytes > COPIED_ANYWAY
     return jax.device_put(parameter, place) if is_large else parameter
 
@@ -67,7 +67,7 @@ class Evaluations:
 
     def __init__(self, loss: Loss, inputs: Inputs, place: Any) -> None:
         injected, errors = jax.tree.flatten(inputs.injected)
-        self._arguments = [*injected, *(_on_device(p, place) for p in loss.parameters)]
+        self._arguments = [*injected, *(on_device(p, place) for p in loss.parameters)]
         self._count, self._numbered, self._quick = 0, bool(injected), False
         self._pending: tuple[Array, PyTree] | None = None
         self.aux: dict[int, PyTree] = {}
@@ -113,6 +113,10 @@ class Evaluations:
             if time.perf_counter() > deadline:
                 return None
         return self._finish()
+
+    def count_from(self, nfev: int) -> None:
+        """For a leg that follows another."""
+        self._count = nfev
 
     def keep_only(self, numbers: Collection[int]) -> None:
         self.aux = {number: aux for number, aux in self.aux.items() if number in numbers}

@@ -1,13 +1,15 @@
-"""The whole solve as one `lax.while_loop`, compiled together with the loss."""
+"""A leg of a solve as one `lax.while_loop`, compiled together with the loss."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jax_rpb.drivers.carry import Carry, Injected, Inputs, ask, begin, history_row, tell
 from jax_rpb.drivers.progress import Bar
+from jax_rpb.methods.base import Outputs
 from jax_rpb.solution import PyTree
 from jax_rpb.tracing import devices, sharding
 from jax_rpb.tracing.oracle import Oracle, Parameters
@@ -40,7 +42,7 @@ def call(job: Job, loss: Loss, inputs: PyTree) -> Any:
 
 def first_carry(oracle: Oracle, inputs: Inputs, history_rows: int = 0) -> Carry:
     x0, (value, _, aux) = oracle.layout.flatten(inputs.x0), oracle.outputs
-    carry = begin(x0, inputs.settings, value, aux)
+    carry = begin(x0, inputs.opening, value, aux)
     if not history_rows:
         return carry
     row = jax.eval_shape(history_row, x0, value, carry.state)
@@ -50,13 +52,14 @@ def first_carry(oracle: Oracle, inputs: Inputs, history_rows: int = 0) -> Carry:
 
 def next_carry(oracle: Oracle, parameters: Parameters, injected: Injected, carry: Carry) -> Carry:
     """One oracle call and one step."""
-    asked, nfev, evaluate = (
-        carry.state._asked,
-        carry.state.nfev,
-        carry.state._settings.method._evaluate,
-    )
-    value, subgradient, aux = ask(evaluate, oracle, asked, parameters, injected, nfev)
-    carry = tell(carry, value, subgradient, aux)
+    asked, nfev, method = carry.state._asked, carry.state.nfev, carry.state._settings.method
+    question = method._question(carry.state._iterate)
+
+    def evaluate(oracle: Oracle, x: Array, parameters: Parameters) -> Outputs:
+        return method._evaluate(oracle, x, parameters, *question)
+
+    value, *rest = ask(evaluate, oracle, asked, parameters, injected, nfev)
+    carry = tell(carry, value, *rest)
     if carry.history is None:
         return carry
     row = history_row(asked, value, carry.state)
@@ -67,21 +70,18 @@ def next_carry(oracle: Oracle, parameters: Parameters, injected: Injected, carry
 def run(
     oracle: Oracle,
     parameters: Parameters,
-    inputs: Inputs,
-    history_rows: int = 0,
-    progress: bool = False,
+    injected: Injected,
+    carry: Carry,
+    wanted: Array | bool = True,
+    bar: Bar | None = None,
 ) -> Carry:
-    bar = Bar()
+    """To the end of the leg. Under `vmap`, a member that has not `wanted` it holds up no other."""
 
     def body(carry: Carry) -> Carry:
-        carry = next_carry(oracle, parameters, inputs.injected, carry)
-        if progress:
+        carry = next_carry(oracle, parameters, injected, carry)
+        if bar is not None:
             now = carry.state._iterate
             jax.debug.callback(bar.follow, carry.state.nfev, now.best_value, now.predicted_decrease)
         return carry
 
-    first = first_carry(oracle, inputs, history_rows)
-    last = jax.lax.while_loop(lambda carry: ~carry.state.done, body, first)
-    if progress:
-        jax.debug.callback(lambda _: bar.close(), last.state.nfev)  # so that it waits for the loop
-    return last
+    return jax.lax.while_loop(lambda carry: wanted & ~carry.state.done, body, carry)

@@ -1,7 +1,8 @@
-"""A Python loop over two compiled halves: the loss's `evaluations`, and a `shared_step`."""
+"""A plain call: a Python loop over the loss's `evaluations` and a `shared_step`, or `spells`."""
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,11 +10,13 @@ import numpy as np
 from jax.extend.core import find_top_trace
 
 from jax_rpb.drivers import shared_step, shortcut
-from jax_rpb.drivers.carry import Carry, Inputs
+from jax_rpb.drivers.carry import Inputs, needs_detour, needs_main
 from jax_rpb.drivers.evaluations import Evaluations, is_on_one_device
 from jax_rpb.drivers.interrupts import HeldInterrupt
 from jax_rpb.drivers.progress import Bar
+from jax_rpb.drivers.spells import Spells
 from jax_rpb.solution import History, Solution
+from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing.layout import Layout
 from jax_rpb.tracing.staging import Loss
 
@@ -39,18 +42,17 @@ def _is_a_plain_call(arrays: list[jax.Array]) -> bool:
     )
 
 
-class _Solve:
-    """One that is under way, between two calls of the step."""
+class _Steps:
+    """A leg that is under way, between two calls of the shared step."""
 
     def __init__(
-        self, shared: shared_step.SharedStep, evaluations: Evaluations, carry: Carry, history: bool
+        self, loss: Loss, x0: jax.Array, inputs: Inputs, place: Any, rows: list[History] | None
     ) -> None:
-        self._shared, self._evaluations, self.carry = shared, evaluations, carry
-        self._rows: list[History] | None = [] if history else None
-
-    @property
-    def done(self) -> bool:
-        return bool(np.array(self.carry.state.status))
+        settings = dataclasses.replace(inputs.settings, layout=inputs.settings.layout.outline)
+        self._shared = shared_step.find(settings, loss.program.oracle.outputs[0].dtype, place)
+        self._evaluations, self._rows = Evaluations(loss, inputs, place), rows
+        self.spans_devices = self._evaluations.span_devices
+        self.carry = self._shared.first_carry(x0, settings)
 
     def advance(self) -> None:
         """One evaluation and one step, and more of them for as long as the shortcut holds."""
@@ -69,23 +71,74 @@ class _Solve:
             needed = (self.carry.at_trial[1], self.carry.at_centre[1])
             evaluations.keep_only(np.array(needed).tolist())
 
-    def solution(self, layout: Layout, place: Any) -> Solution:
-        flat, kept, history = self._shared.solution(self.carry), self._evaluations.aux, None
+    def solution(self) -> Solution:
+        flat, kept = self._shared.solution(self.carry), self._evaluations.aux
+        return dataclasses.replace(flat, aux=kept[int(flat.aux)] if kept else None)
+
+    def count_from(self, nfev: int) -> None:
+        self._evaluations.count_from(nfev)
+
+
+class _Solve:
+    """Its legs are those of `relay`."""
+
+    def __init__(self, loss: Loss, inputs: Inputs, place: Any, history: bool) -> None:
+        self._loss, self._inputs, self._place = loss, inputs, place
+        self._rows: list[History] | None = [] if history else None
+        layout = inputs.settings.layout
+        x0 = inputs.x0 if layout.is_flat else _flatten(layout, inputs.x0)
+        self.leg = self._leg(x0 if place is None else jax.device_put(x0, place), inputs.opening)
+        self._first_method: jax.Array | None = None  # once another has taken over
+
+    def _leg(self, x0: jax.Array, settings: Settings) -> _Steps | Spells:
+        detour, where = self._inputs.detour, (self._place, self._rows)
+        if detour is not None and settings is detour.settings:
+            return Spells(self._loss, x0, settings, *where)
+        return _Steps(self._loss, x0, self._inputs._replace(settings=settings), *where)
+
+    def _hand_over(self, settings: Settings, needs: Callable[[Solution, Settings], Any]) -> bool:
+        ended = self.leg.solution()
+        if not needs(jax.device_get(dataclasses.replace(ended, x=None, aux=None)), settings):
+            return False
+        leg = self._leg(ended.x, settings)
+        nfev, nit = (jax.device_put(np.array(n), self._place) for n in (ended.nfev, ended.nit))
+        state = dataclasses.replace(leg.carry.state, nfev=nfev, nit=nit)
+        leg.carry = leg.carry._replace(state=state)
+        if isinstance(leg, _Steps):
+            leg.count_from(int(nfev))
+        if self._first_method is None:
+            self._first_method = ended._method
+        with HeldInterrupt():  # until the new leg has a result to show
+            self.leg = leg
+            leg.advance()
+        return True
+
+    def _finish_leg(self, bar: Bar | None) -> None:
+        with HeldInterrupt() as interrupt:
+            while not np.array(self.leg.carry.state.status):
+                interrupt.release()
+                self.leg.advance()
+                if bar is not None:
+                    nfev, now = self.leg.carry.state.nfev, self.leg.carry.state._iterate
+                    bar.draw(nfev, now.best_value, now.predicted_decrease)
+
+    def finish(self, bar: Bar | None) -> None:
+        self._finish_leg(bar)
+        if (detour := self._inputs.detour) is None:
+            return
+        if detour.after and self._hand_over(detour.settings, needs_detour):
+            self._finish_leg(bar)
+        if isinstance(self.leg, Spells) and self._hand_over(self._inputs.settings, needs_main):
+            self._finish_leg(bar)
+
+    def solution(self) -> Solution:
+        flat, layout, history = self.leg.solution(), self._inputs.settings.layout, None
         if self._rows:
-            history = jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *self._rows), place)
+            history = jax.tree.map(lambda *rows: np.stack(rows), *self._rows)
+            history = jax.device_put(history, self._place)
         x = flat.x if layout.is_flat else _unflatten(layout, flat.x)
-        aux = kept[int(flat.aux)] if kept else None
-        return dataclasses.replace(flat, x=x, aux=aux, history=history)
-
-
-def _finish(solve: _Solve, progress: bool) -> None:
-    with HeldInterrupt() as interrupt, contextlib.closing(Bar()) as bar:
-        while not solve.done:
-            interrupt.release()
-            solve.advance()
-            if progress:
-                now = solve.carry.state._iterate
-                bar.draw(solve.carry.state.nfev, now.best_value, now.predicted_decrease)
+        first = flat._method if self._first_method is None else self._first_method
+        return dataclasses.replace(flat, x=x, history=history, _method=first)
 
 
 def run(loss: Loss, inputs: Inputs, history: bool, progress: bool) -> Solution | None:
@@ -94,21 +147,15 @@ def run(loss: Loss, inputs: Inputs, history: bool, progress: bool) -> Solution |
     if not _is_a_plain_call(arrays):
         return None
     place = next((array.sharding for array in arrays if array.committed), None)
-    layout = inputs.settings.layout
-    settings = dataclasses.replace(inputs.settings, layout=layout.outline)
-    shared = shared_step.find(settings, loss.program.oracle.outputs[0].dtype, place)
-    evaluations = Evaluations(loss, inputs, place)
-    if evaluations.span_devices:
+    solve = _Solve(loss, inputs, place, history)
+    if solve.leg.spans_devices:
         return None
-
-    x0 = inputs.x0 if layout.is_flat else _flatten(layout, inputs.x0)
-    first = shared.first_carry(x0 if place is None else jax.device_put(x0, place), settings)
-    solve = _Solve(shared, evaluations, first, history)
     try:
-        _finish(solve, progress)
-        return solve.solution(layout, place)
+        with contextlib.closing(Bar()) as bar:
+            solve.finish(bar if progress else None)
+        return solve.solution()
     except KeyboardInterrupt as stop:
-        if not solve.carry.state.nfev.is_deleted():  # else a second one came during a step
-            stop.solution = solve.solution(layout, place)  # type: ignore[attr-defined]
+        if not solve.leg.carry.state.nfev.is_deleted():  # else a second one came during a step
+            stop.solution = solve.solution()  # type: ignore[attr-defined]
             stop.add_note(_WHERE_TO_LOOK)
         raise

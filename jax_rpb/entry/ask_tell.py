@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.methods import Adaptive, Method
+from jax_rpb.methods import Method
 from jax_rpb.solution import PyTree
 from jax_rpb.stepping.settings import Settings, settle
 from jax_rpb.stepping.state import State, start
@@ -25,7 +25,7 @@ def _start(x0: PyTree, settings: Settings) -> State:
 def init(
     x0: PyTree,
     *,
-    method: Method[Any] = Adaptive(),
+    method: Method[Any] | None = None,
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
     noise: Noise | None = None,

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jax_rpb import checks, sensitivity
-from jax_rpb.drivers import fused, stepwise
-from jax_rpb.drivers.carry import Carry, Inputs
-from jax_rpb.methods import Adaptive, Method
+from jax_rpb.drivers import fused, relay, stepwise
+from jax_rpb.drivers.carry import Inputs
+from jax_rpb.entry.choice import with_detour
+from jax_rpb.methods import Method, Split
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.stepping.settings import Settings, settle
 from jax_rpb.tracing import sharding, staging
@@ -30,7 +31,7 @@ def minimize(
     x0: PyTree,
     args: Any = (),
     *,
-    method: Method[Any] = Adaptive(),
+    method: Method[Any] | None = None,
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
     noise: Noise | None = None,
@@ -50,7 +51,8 @@ def minimize(
         fun: the loss, written in JAX, or an oracle from `perturb`.
         x0: the start: any pytree of real or complex numbers. Their sizes set the scales.
         args: further arguments of `fun`. Anything but a tuple is one argument.
-        method: `Adaptive()`, or `Classic()` for the paper's Algorithm 6.
+        method: None chooses between `Adaptive()`, a bundle method, and `Split()`, which reads
+            the loss's kinks. `Classic()` is the paper's Algorithm 6.
         tol: the decrease, relative to the loss, that is not worth pursuing. None suits the dtype.
         max_evals: the most oracle calls. None means `min(2000 + 200 n, 50000)`.
         noise: how wrong `fun` may be.
@@ -71,13 +73,15 @@ def minimize(
         injected = (fun.noise._traced(Layout.of(point)), fun.key)
         noise = injected[0] if noise is None else noise
         fun, value_and_grad = fun.fun, False
-    settings = settle(Layout.of(point), method, tol, max_evals, noise)
+    main = None if isinstance(method, Split) else method
+    settings = settle(Layout.of(point), main, tol, max_evals, noise)
     rows = _history_rows(settings) if history else 0
     form = Form(settings.layout, bool(has_aux), bool(value_and_grad))
 
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     inputs = Inputs(point, settings, injected)
     loss = staging.read((fun, args, {}), form, inputs)
+    inputs = with_detour(inputs, method, tol, loss.program.oracle)
     if (solution := stepwise.run(loss, inputs, bool(history), bool(progress))) is not None:
         return solution
 
@@ -116,8 +120,8 @@ def _out_specs(inputs: Inputs) -> PyTree:
 def _solve(
     oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: _Switches
 ) -> tuple[Solution, Array]:
-    def run(parameters: Parameters, inputs: Inputs) -> Carry:
-        return fused.run(oracle, parameters, inputs, switches.history_rows, switches.progress)
+    def run(parameters: Parameters, inputs: Inputs, note: relay.Note) -> relay.Result:
+        return relay.run(oracle, parameters, inputs, note, switches.history_rows, switches.progress)
 
     solve = sensitivity.differentiable(run, oracle)
     flat, derivative_holds = solve(parameters, inputs)

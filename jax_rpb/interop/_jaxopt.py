@@ -133,7 +133,7 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
     has_aux: bool = False
     maxiter: int | None = None
     tol: float | None = None
-    method: Method[Any] = Adaptive()
+    method: Method[Any] | None = None
     noise: Noise | None = None
     implicit_diff: bool = True
     implicit_diff_solve: Callable[..., Any] | None = None
@@ -143,10 +143,10 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
 
     def __post_init__(self) -> None:
         """The base class would wrap `update` in `jit`, which takes no strings or functions."""
-        if self.tol is None and isinstance(self.method, Method):
-            self.tol = _DefaultTol(
-                self.method._default_tol(float(jnp.finfo(jnp.result_type(float)).eps))
-            )
+        method = Adaptive() if self.method is None else self.method
+        if self.tol is None and isinstance(method, Method):
+            eps = float(jnp.finfo(jnp.result_type(float)).eps)
+            self.tol = _DefaultTol(method._default_tol(eps))
         if self.maxiter is None:
             self.maxiter = _DefaultBudget(MOST_DEFAULT_EVALS)
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.entry.ask_tell import init, step
-from jax_rpb.methods import Adaptive, Method
+from jax_rpb.methods import Method
 from jax_rpb.solution import PyTree, Solution, Status, is_success
 from jax_rpb.stepping.amendments import moved_to, reopened
 from jax_rpb.stepping.settings import MOST_EVALS
@@ -125,7 +125,7 @@ def _update(
 
 def optax_bundle(
     *,
-    method: Method[Any] = Adaptive(),
+    method: Method[Any] | None = None,
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
     noise: Noise | None = None,

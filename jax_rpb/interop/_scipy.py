@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from jax_rpb.entry.ask_tell import init, step
 from jax_rpb.interop._black_box import BlackBox
 from jax_rpb.interop._differences import Differences
-from jax_rpb.methods import Adaptive, Method
+from jax_rpb.methods import Method
 from jax_rpb.solution import Status
 from jax_rpb.stepping.state import State
 from jax_rpb.tracing.noise import Noise
@@ -99,7 +99,7 @@ def scipy_method(
     tol: float | None = None,
     maxiter: int | None = None,
     max_evals: int | None = None,
-    method: Method[Any] = Adaptive(),
+    method: Method[Any] | None = None,
     noise: Noise | None = None,
     **unused: Any,
 ) -> OptimizeResult:

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.solution import Certificate, PyTree
+from jax_rpb.solution import Certificate
 from jax_rpb.tracing.layout import Layout
 from jax_rpb.tracing.noise import NoiseLevels
 from jax_rpb.tracing.oracle import Oracle, Parameters
 
 T = TypeVar("T")
+Outputs = tuple[Any, ...]
 
 
 class Answer(NamedTuple):
@@ -25,6 +26,7 @@ class Answer(NamedTuple):
     # The cut's linearisation error at the trial: 0 unless it was taken nearby, and not finite if
     # the subgradient is not.
     error: Array
+    details: tuple[Any, ...] = ()  # whatever more the method's `_evaluate` gave
 
     @property
     def finite(self) -> Array:
@@ -127,9 +129,13 @@ class Method(abc.ABC, Generic[IterateT]):
     """
 
     @staticmethod
-    def _evaluate(oracle: Oracle, x: Array, parameters: Parameters) -> tuple[Array, Array, PyTree]:
-        """`(value, subgradient, aux)`. A method that reads `oracle.program` does so here."""
+    def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: Any) -> Outputs:
+        """`(value, subgradient, aux, *details)`. A method that reads the program does so here."""
         return oracle.answer(x, parameters)
+
+    def _question(self, now: IterateT) -> tuple[Any, ...]:
+        """What `_evaluate` needs of the state. A method that asks any runs as a `Detour`."""
+        return ()
 
     @abc.abstractmethod
     def _default_tol(self, eps: float) -> float:

@@ -72,7 +72,7 @@ class Classic(Method[Iterate]):
 
     def _start(self, x0: Array, slots: int) -> Iterate:
         """Step 1, up to the oracle call."""
-        memory = Memory(model.size_of(x0), jnp.zeros((), jnp.int32))
+        memory = Memory(numerics.size_of(x0), jnp.zeros((), jnp.int32))
         first = model.first_iterate(x0, slots, Diagonal(jnp.ones_like(x0)), memory)
         return first._replace(mu=jnp.asarray(self.r0, x0.dtype))
 
@@ -112,7 +112,7 @@ class Classic(Method[Iterate]):
             status=first_status(
                 (stops & (shift > 0), Status.NOISE_FLOOR),
                 (stops, Status.CONVERGED),
-                (model.has_run_away(centre, now.memory.start_size), Status.UNBOUNDED),
+                (numerics.has_run_away(centre, now.memory.start_size), Status.UNBOUNDED),
                 (~jnp.isfinite(self.growth * now.mu), Status.STALLED),
             ),
             memory=now.memory._replace(steps=steps),

@@ -10,16 +10,17 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.cuts.model import Iterate
-from jax_rpb.drivers import fused
-from jax_rpb.drivers.carry import Carry, Inputs
+from jax_rpb.drivers import relay
+from jax_rpb.drivers.carry import Inputs
 from jax_rpb.methods import Adaptive
 from jax_rpb.methods.adaptive.units import natural
+from jax_rpb.methods.split.iterate import Iterate as SplitIterate
 from jax_rpb.solution import Solution, Status
-from jax_rpb.stepping.settings import settle
+from jax_rpb.stepping.settings import Settings, settle
 from jax_rpb.stepping.state import State
 from jax_rpb.tracing.oracle import Oracle, Parameters
 
-Run = Callable[[Parameters, Inputs], Carry]
+Run = Callable[[Parameters, Inputs, relay.Note], relay.Result]
 
 
 def has_ended_well(status: Array) -> Array:
@@ -38,6 +39,11 @@ class End(NamedTuple):
     @classmethod
     def of(cls, state: State) -> "End":
         now = state._iterate
+        if isinstance(now, SplitIterate):
+            units = natural(now.sizes_at(now.best), now.envelope)
+            units *= numerics.ratio(1, jnp.max(now.envelope * units), 1)
+            status = jnp.where(now.status == int(Status.STALLED), int(Status.RUNNING), now.status)
+            return cls(now.best, status.astype(now.status.dtype), now.record.threshold, units)
         assert isinstance(now, Iterate)
         envelope = now.memory.envelope
         units = natural(now.units, envelope)
@@ -48,31 +54,39 @@ class End(NamedTuple):
         return cls(now.best, status, now.memory.watch.reach, units)
 
 
+def _legs(inputs: Inputs) -> list[Settings]:
+    return [inputs.settings] if inputs.detour is None else [inputs.settings, inputs.detour.settings]
+
+
 def solve_sharply(
     run: Run, oracle: Oracle, parameters: Parameters, inputs: Inputs
 ) -> tuple[Solution, End]:
     """The caller's solve, and the end of one that is at least as close as the default."""
-    unflatten = oracle.layout.unflatten
-    default = settle(oracle.layout, Adaptive(), None, None, None)
+    layout = oracle.layout
     if not isinstance(inputs.settings.method, Adaptive):
-        solution = run(parameters, inputs).solution
-        sharper = fused.run(oracle, parameters, Inputs(unflatten(solution.x), default, None))
-        return solution, End.of(sharper.state)
+        solution = run(parameters, inputs, lambda _: None).solution
+        sharper = Inputs(layout.unflatten(solution.x), settle(layout, None, None, None, None), None)
+        return solution, relay.run(oracle, parameters, sharper, End.of).note
 
     @jax.jit  # traced once, for its shapes and for the loop
-    def solve(x: Array, tol: Array, max_evals: Array) -> tuple[Solution, End]:
-        settings = dataclasses.replace(inputs.settings, tol=tol, max_evals=max_evals)
-        last = run(parameters, Inputs(unflatten(x), settings, None))
-        return last.solution, End.of(last.state)
+    def solve(x: Array, limits: list[tuple[Array, Array]]) -> relay.Result:
+        main, *other = (
+            dataclasses.replace(settings, tol=tol, max_evals=max_evals)
+            for settings, (tol, max_evals) in zip(_legs(inputs), limits, strict=True)
+        )
+        detour = inputs.detour and dataclasses.replace(inputs.detour, settings=other[0])
+        return run(parameters, Inputs(layout.unflatten(x), main, None, detour), End.of)
 
     # Both solves go through one loop, so that the solver is compiled once.
-    given = (oracle.layout.flatten(inputs.x0), inputs.settings.tol, inputs.settings.max_evals)
+    defaults = [settle(layout, leg.method, None, None, None) for leg in _legs(inputs)]
+    given = (layout.flatten(inputs.x0), [(leg.tol, leg.max_evals) for leg in _legs(inputs)])
     given = jax.tree.map(jnp.asarray, given)
 
-    def one_pass(index: Array, before: tuple[Solution, End]) -> tuple[Solution, End]:
-        again = (before[1].x, default.tol, default.max_evals)
+    def one_pass(index: Array, before: relay.Result) -> relay.Result:
+        again = (before.note.x, [(leg.tol, leg.max_evals) for leg in defaults])
         solution, end = solve(*numerics.select(index == 0, given, again))
-        return numerics.select(index == 0, solution, before[0]), end
+        return relay.Result(numerics.select(index == 0, solution, before.solution), end)
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, *given))
-    return jax.lax.fori_loop(0, jnp.where(given[1] > default.tol, 2, 1), one_pass, nothing)
+    passes = jnp.where(jnp.asarray(inputs.settings.tol) > defaults[0].tol, 2, 1)
+    return jax.lax.fori_loop(0, passes, one_pass, nothing)

@@ -34,7 +34,7 @@ def differentiable(run: Run, oracle: Oracle) -> Solve:
 
     @jax.custom_jvp
     def solve(parameters: Parameters, inputs: Inputs) -> tuple[Solution, Array]:
-        return run(parameters, inputs).solution, jnp.ones((), bool)
+        return run(parameters, inputs, lambda _: None).solution, jnp.ones((), bool)
 
     def solve_jvp(primals: Any, all_changes: Any) -> Any:
         (parameters, inputs), (changes, _) = primals, all_changes

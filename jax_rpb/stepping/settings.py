@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jax_rpb import checks
-from jax_rpb.methods import Method
+from jax_rpb.methods import Adaptive, Method
 from jax_rpb.tracing.layout import Layout
 from jax_rpb.tracing.noise import Noise, check_noise
 
@@ -30,11 +30,14 @@ class Settings:
 
 
 def settle(
-    layout: Layout, method: Method[Any], tol: Any, max_evals: Any, noise: Noise | None
+    layout: Layout, method: Method[Any] | None, tol: Any, max_evals: Any, noise: Noise | None
 ) -> Settings:
     """Check the caller's options, and fill in the defaults."""
+    method = Adaptive() if method is None else method
     if not isinstance(method, Method):
-        raise TypeError(f"method must be rpb.Adaptive() or rpb.Classic(), not {method!r}.")
+        raise TypeError(
+            f"method must be rpb.Adaptive() or rpb.Classic() or rpb.Split(), not {method!r}."
+        )
     if noise is not None:
         check_noise(noise)
         noise = noise._traced(layout)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.methods.base import Iterate
-from jax_rpb.solution import PyTree, Solution, Status
+from jax_rpb.solution import PyTree, Solution, Status, method_code
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing import devices
 
@@ -83,7 +83,8 @@ def start(flat: Array, settings: Settings) -> State:
 def flat_solution(state: State) -> Solution:
     now = state._iterate
     ending = (now.status, state.nfev, state.nit, now.certificate)
-    return Solution(now.best, now.best_value, None, *ending, None, now.suspect)
+    method = method_code(type(state._settings.method).__name__)
+    return Solution(now.best, now.best_value, None, *ending, None, now.suspect, method)
 
 
 @jax.jit

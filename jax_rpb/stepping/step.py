@@ -1,6 +1,7 @@
 """One step: the method's own, with probes, the budget and the endings that any method has."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +17,7 @@ _NO_NOISE = Noise()
 
 
 @numerics.own_arithmetic
-def advance(state: State, value: Array, subgradient: Array) -> State:
+def advance(state: State, value: Array, subgradient: Array, *details: Any) -> State:
     """One step of a running solve, on a flat subgradient."""
     settings, now = state._settings, state._iterate
     layout = settings.layout
@@ -26,7 +27,8 @@ def advance(state: State, value: Array, subgradient: Array) -> State:
     # A probe's cut is moved to the trial point, whose value was held for it.
     held = jnp.where(state._probes > 0, state._held, value)
     error = held - value - subgradient @ (now.trial - state._asked)
-    answer = Answer(held, subgradient, jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error))
+    error = jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error)
+    answer = Answer(held, subgradient, error, details)
     retries = jnp.isfinite(held) & ~answer.finite & (state._probes < MOST_PROBES)
     retries &= state._sound_start
     first = now.unstarted

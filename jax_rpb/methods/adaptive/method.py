@@ -107,7 +107,7 @@ class Adaptive(Method[Iterate]):
             aggregate=jnp.zeros_like(x0),
             cancellation=jnp.ones((), x0.dtype),
             nulls=jnp.zeros((), jnp.int32),
-            start_size=model.size_of(x0),
+            start_size=numerics.size_of(x0),
             audit=audit.first_audit(x0),
             appeal=appeal.first_appeal(x0),
             recalls=jnp.zeros((), jnp.int32),
@@ -308,7 +308,7 @@ def _decide(now: Iterate, limits: Thresholds) -> Iterate:
     watch = memory.watch._replace(consistent=memory.watch.consistent & trusted)
     verdict = stopping.judge(watch, now.value, prospect, limits)
     checks = jnp.where(verdict.descended & ~memory.appeal.away, 0, memory.appeal.checks)
-    ran_away = model.has_run_away(now.centre, now.memory.start_size)
+    ran_away = numerics.has_run_away(now.centre, now.memory.start_size)
     return now._replace(
         mu=jnp.where(verdict.stretches, now.mu / stopping.STRETCH, now.mu),
         fresh=verdict.restarts,
