@@ -75,15 +75,24 @@ def _draw_at(x: Array) -> Array:
     return jax.random.uniform(jax.random.key(bits), (2,), x.dtype)
 
 
+def _observed(value: Array, x: Array, data: Data) -> Array:
+    value = jax.lax.optimization_barrier(value + data.cancelled) - data.cancelled
+    value += data.raised + data.noise * (2 * _draw_at(x)[0] - 1)
+    distance = jnp.linalg.norm(data.units * (x - data.shift) - data.solution)
+    return data.gain * jnp.where(distance > data.reach, jnp.nan, value)
+
+
+def loss(x: Array, data: Data) -> Array:
+    """With its kinks in plain sight, and so with no wrong slopes."""
+    return _observed(excess(x, data), x, data)
+
+
 def oracle(x: Array, data: Data) -> tuple[Array, Array]:
     value, grad = rpb.value_and_grad(excess)(x, data)
-    wobble, luck = _draw_at(x)
-    value = jax.lax.optimization_barrier(value + data.cancelled) - data.cancelled
-    value += data.raised + data.noise * (2 * wobble - 1)
-    distance = jnp.linalg.norm(data.units * (x - data.shift) - data.solution)
+    luck = _draw_at(x)[1]
     grad *= jnp.where(luck < data.faults[0], 0, jnp.where(luck > 1 - data.faults[1], -1, 1))
     grad += data.faults[2] * data.units
-    return data.gain * jnp.where(distance > data.reach, jnp.nan, value), data.gain * grad
+    return _observed(value, x, data), data.gain * grad
 
 
 class Instance(NamedTuple):

@@ -217,7 +217,6 @@ def check_smoothing(oracle, parameters, x, is_convex):
     assert_allclose(soft.gradient, (ends[:, 0] - ends[:, 1]) / 2e-6, atol=1e-5)
     held = relax(x, 0, centres)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((soft, held)))
-    assert held.movement == 0
     if is_convex:
         assert held.smoothed - 1e-12 <= soft.smoothed <= value + 1e-12
         assert soft.concavity == 0
@@ -282,7 +281,6 @@ def test_the_outputs_for_a_convex_and_a_concave_kink():
     assert_allclose(found.multipliers, [0.1, -0.6])
     assert_allclose(found.sizes, [0.5, 3])
     assert_allclose(found.smoothed, 2 * 0.025 - 3 * 0.9)
-    assert_allclose(found.movement, 2 * 0.025 + 3 * 0.9)
     assert_allclose(found.concavity, 3 * (3 - 1.8))
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.methods.base import Outputs
 from jax_rpb.solution import History, PyTree, Solution, Status
+from jax_rpb.stepping.amendments import following
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.stepping.state import State, flat_solution, start
 from jax_rpb.stepping.step import advance
@@ -82,9 +83,9 @@ def begin(x0: Array, settings: Settings, value_type: PyTree, aux_types: PyTree) 
     return Carry(start(x0, settings), outputs, outputs, None)
 
 
-def handed_over(ended: Solution, settings: Settings) -> Carry:
+def handed_over(ended: Solution, fall: Array, settings: Settings) -> Carry:
     """A new leg from a flat solution, which goes on with its counts and its history."""
-    state = dataclasses.replace(start(ended.x, settings), nfev=ended.nfev, nit=ended.nit)
+    state = following(start(ended.x, settings), ended.nfev, ended.nit, fall)
     return Carry(state, (ended.fun, ended.aux), (ended.fun, ended.aux), ended.history)
 
 

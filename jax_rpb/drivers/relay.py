@@ -25,6 +25,7 @@ Note = Callable[[State], PyTree]  # what to keep of the last leg's state. Alike 
 
 class Result(NamedTuple):
     solution: Solution  # its x is flat
+    fall: Array
     note: PyTree
 
 
@@ -39,14 +40,14 @@ def run(
     bar, detour = Bar() if progress else None, inputs.detour
 
     def ended(carry: Carry) -> Result:
-        return Result(carry.solution, note(carry.state))
+        return Result(carry.solution, carry.state._fall, note(carry.state))
 
     def finish(carry: Carry, wanted: Array | bool = True) -> Result:
         return ended(fused.run(oracle, parameters, inputs.injected, carry, wanted, bar))
 
     def leg(wanted: Array, settings: Settings, before: Result) -> Result:
         def go(before: Result) -> Result:
-            return finish(handed_over(before.solution, settings), wanted)
+            return finish(handed_over(before.solution, before.fall, settings), wanted)
 
         return numerics.when(wanted, go, before)
 
@@ -70,4 +71,4 @@ def run(
     if bar is not None:
         jax.debug.callback(lambda _: bar.close(), result.solution.nfev)  # so that it waits
     signed = dataclasses.replace(result.solution, _method=first.solution._method)
-    return Result(signed, result.note)
+    return result._replace(solution=signed)

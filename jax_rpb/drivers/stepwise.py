@@ -16,6 +16,7 @@ from jax_rpb.drivers.interrupts import HeldInterrupt
 from jax_rpb.drivers.progress import Bar
 from jax_rpb.drivers.spells import Spells
 from jax_rpb.solution import History, Solution
+from jax_rpb.stepping.amendments import following
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing.layout import Layout
 from jax_rpb.tracing.staging import Loss
@@ -101,11 +102,11 @@ class _Solve:
         if not needs(jax.device_get(dataclasses.replace(ended, x=None, aux=None)), settings):
             return False
         leg = self._leg(ended.x, settings)
-        nfev, nit = (jax.device_put(np.array(n), self._place) for n in (ended.nfev, ended.nit))
-        state = dataclasses.replace(leg.carry.state, nfev=nfev, nit=nit)
+        past = map(np.array, (ended.nfev, ended.nit, self.leg.carry.state._fall))  # as copies
+        state = following(leg.carry.state, *jax.device_put(list(past), self._place))
         leg.carry = leg.carry._replace(state=state)
         if isinstance(leg, _Steps):
-            leg.count_from(int(nfev))
+            leg.count_from(int(ended.nfev))
         if self._first_method is None:
             self._first_method = ended._method
         with HeldInterrupt():  # until the new leg has a result to show

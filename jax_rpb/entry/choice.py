@@ -12,6 +12,8 @@ from jax_rpb.tracing.oracle import Oracle
 SMALL = 100  # variables, up to which a bundle needs the fewer evaluations
 # A bundle that is making headway ends within this many evaluations, and so many for each variable.
 PATIENCE, PATIENCE_EACH = 300, 50
+# On curved kinks, with no more than a few for each variable, it gets the first digits sooner.
+HEAD_START, FEW_EACH = 150, 4
 SINGLE_EPS = 2.0**-23
 
 
@@ -25,7 +27,7 @@ def _bundle_evaluations(reading: kinks.Reading, size: int) -> int | None:
     """How many the bundle has before `Split` takes over, or None if that would not help."""
     count = sum(math.prod(kink.shape) for kink in reading.multipliers)
     if size > SMALL and count > (SMALL if reading.opaque else 0):
-        return 0
+        return HEAD_START if reading.curved and count <= FEW_EACH * size else 0
     return PATIENCE + PATIENCE_EACH * size if reading.curved else None
 
 

@@ -149,6 +149,14 @@ class Method(abc.ABC, Generic[IterateT]):
     def _start(self, x0: Array, slots: int) -> IterateT:
         """The state before any answer, with `x0` for its trial."""
 
+    def _fall(self, now: IterateT) -> Array:
+        """How far the loss has come down. Near a loss of 0, that is its only scale."""
+        return jnp.zeros_like(now.value)
+
+    def _inheriting(self, first: IterateT, fall: Array) -> IterateT:
+        """The state before any answer, when another method has brought the loss down by `fall`."""
+        return first
+
     @abc.abstractmethod
     def _advance(self, now: IterateT, answer: Answer, context: Context) -> IterateT:
         """Take in the answer at `now.trial`, which is finite the first time, and propose the next.

@@ -84,9 +84,10 @@ def solve_sharply(
 
     def one_pass(index: Array, before: relay.Result) -> relay.Result:
         again = (before.note.x, [(leg.tol, leg.max_evals) for leg in defaults])
-        solution, end = solve(*numerics.select(index == 0, given, again))
-        return relay.Result(numerics.select(index == 0, solution, before.solution), end)
+        last = solve(*numerics.select(index == 0, given, again))
+        return last._replace(solution=numerics.select(index == 0, last.solution, before.solution))
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, *given))
     passes = jnp.where(jnp.asarray(inputs.settings.tol) > defaults[0].tol, 2, 1)
-    return jax.lax.fori_loop(0, passes, one_pass, nothing)
+    result = jax.lax.fori_loop(0, passes, one_pass, nothing)
+    return result.solution, result.note

@@ -17,6 +17,12 @@ def reopened(state: State, settings: Settings) -> State:
     return dataclasses.replace(fresh, nfev=state.nfev, nit=state.nit)
 
 
+def following(first: State, nfev: Array, nit: Array, fall: Array) -> State:
+    """A state with no answer yet, as the sequel to another method's solve."""
+    iterate = first._settings.method._inheriting(first._iterate, fall)
+    return dataclasses.replace(first, _iterate=iterate, nfev=nfev, nit=nit)
+
+
 def moved_to(state: State, point: PyTree) -> State:
     """The state of a caller who evaluated `point` in place of `state.trial`."""
     now, flat = state._iterate, state._settings.layout.flatten(point)

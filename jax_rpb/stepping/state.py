@@ -49,6 +49,11 @@ class State:
         return self.status != int(Status.RUNNING)
 
     @property
+    def _fall(self) -> Array:
+        fall = self._settings.method._fall(self._iterate)
+        return jnp.where(jnp.isfinite(fall), jnp.maximum(fall, 0), 0)
+
+    @property
     def solution(self) -> Solution:
         """The result so far."""
         return _solution(self)

@@ -115,6 +115,13 @@ class Adaptive(Method[Iterate]):
         metric = (Dense if dense else Diagonal).of(jnp.ones_like(x0))
         return model.first_iterate(x0, slots, metric, memory)._replace(claim=model.no_claim(x0))
 
+    def _fall(self, now: Iterate) -> Array:
+        return now.memory.watch.ceiling - now.best_value
+
+    def _inheriting(self, first: Iterate, fall: Array) -> Iterate:
+        memory = first.memory
+        return first._replace(memory=memory._replace(watch=memory.watch._replace(ceiling=fall)))
+
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
         noise = context.noise_at(now.centre).epsilon
         limits = thresholds(now.memory.watch, now.value, noise, context)

@@ -11,7 +11,7 @@ STEEPEST_BOWL = 100.0  # the fall is at most this many times a parabola's throug
 
 
 class Watch(NamedTuple):
-    ceiling: Array  # the first value, plus the first slope
+    ceiling: Array  # the first value plus the first slope. Before that, an earlier method's fall
     fall: Array  # the decrease over the last unit of path
     sensitivity: Array  # sum |g_j x_j| at the centre: what rounding x does to f, over eps
     roughness: Array  # the largest contradiction between answers that rounding could explain
@@ -35,7 +35,7 @@ def first_watch(like: Array) -> Watch:
 
 def at_restart(watch: Watch, value: Array, decrease: Array, slope: Array, first: Array) -> Watch:
     return watch._replace(
-        ceiling=jnp.maximum(jnp.where(first, value, watch.ceiling), value + slope * first),
+        ceiling=jnp.maximum(watch.ceiling + jnp.where(first, value, 0), value + slope * first),
         # A start at a minimum of value 0 has no other scale to offer.
         fall=jnp.maximum(watch.fall, numerics.eps(slope) ** 0.5 * slope * (watch.fall == 0)),
         milestone=value + jnp.maximum(decrease, 0),  # a scout that is really lower voids the check

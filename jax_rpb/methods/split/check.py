@@ -16,6 +16,7 @@ from jax_rpb.solution import Status, first_status
 SCOUTS = 4
 NEARER = 64.0  # a near scout is this many times closer than a far one
 JUMP = 0.25  # of the far change of gradient. A smooth loss shows 1 / NEARER of it, and a kink all
+BENDING = 0.01  # of the second-order term, by which Simpson's rule may miss
 GRADIENT_ROUNDING = 16.0
 REAL_DECREASE = 4.0  # thresholds
 CANCELLED = 0.01  # of the largest that an entry of the gradient has been
@@ -48,7 +49,7 @@ def _with_far(now: Iterate, answer: Answer, details: Details) -> Findings:
     before = numerics.select(is_first, Findings(*[jnp.zeros_like(unexplained)] * 3), now.findings)
     return Findings(
         before.mismatch + _side(now) * unexplained,
-        before.allowance + jnp.abs(change) @ jnp.abs(offset) / 10,
+        before.allowance + jnp.abs(change) @ jnp.abs(offset) * BENDING,
         details.concavity,
     )
 

@@ -15,6 +15,9 @@ SUFFICIENT, FLATTER = 1e-4, 0.9  # Wolfe's two constants
 # Values that differ by no more than this many roundings say nothing, and the slopes decide. The
 # step may then overshoot until the slope is this share of the first (Hager and Zhang, 2005).
 BLUR, OVERSHOOT = 256.0, 0.8
+# A change of value is rounding if it is this many times what the slopes explain, over a step within
+# this share of the variables' sizes. A longer one may have crossed a hill.
+UNEXPLAINED, CLOSE = 4.0, 1e-3
 STRIDE = 10.0  # the most by which a try lengthens or shortens the step
 MOST_TRIES = 24
 # A round ends when its pace is this share of its decrease so far, or a step promises far less.
@@ -23,6 +26,9 @@ LATEST = 0.25  # the share of a round's steps that its pace is taken over
 MOST_STEPS = 300
 # Slopes within this factor of the typical one differ by chance, and share its unit.
 CHANCE = 4.0
+# The faintest of n like slopes is n times fainter still, so that is allowed for unless the slopes are
+# widely spread. Normal draws have a spread of 0.9, on a log scale.
+ALIKE, UNLIKE = 1.1, 1.7
 ASYMMETRY = 0.25  # of the first step, so that variables which start alike can part
 
 
@@ -31,6 +37,18 @@ def _is_low_enough(now: Iterate, smoothed: Array, slope: Array, context: Context
     blur = BLUR * context.value_eps * jnp.abs(now.smoothed) + 4 * now.record.rounding
     by_slope = (rise <= blur) & (slope <= -OVERSHOOT * line.slope)
     return jnp.isfinite(rise + slope) & ((rise <= SUFFICIENT * line.step * line.slope) | by_slope)
+
+
+def _roughness(now: Iterate, smoothed: Array, slope: Array) -> Array:
+    change = jnp.abs(smoothed - now.smoothed)
+    explained = UNEXPLAINED * now.line.step * jnp.maximum(jnp.abs(slope), -now.line.slope)
+    is_rough = (change > jnp.maximum(explained, now.round.roughness)) & (change < jnp.inf)
+
+    def if_close(roughness: Array) -> Array:
+        is_close = jnp.all(jnp.abs(now.trial - now.centre) <= CLOSE * now.sizes_at(now.centre))
+        return jnp.where(is_close, change, roughness)
+
+    return numerics.when(is_rough, if_close, now.round.roughness)
 
 
 def _narrowed(line: Line, is_low: Array, slope: Array) -> Line:
@@ -56,7 +74,10 @@ def _with_units(now: Iterate, gradient: Array) -> Iterate:
     logs = jnp.log(jnp.where(seen, envelope, 1))
     middle = numerics.ratio(jnp.sum(logs), jnp.sum(seen, dtype=logs.dtype))
     apart = jnp.where(seen, logs - middle, 0)
-    logs = jnp.clip(apart, -math.log(CHANCE), math.log(CHANCE)) - apart - middle
+    spread = numerics.ratio(jnp.sum(jnp.abs(apart)), jnp.sum(seen, dtype=logs.dtype))
+    alike = jnp.clip((UNLIKE - spread) / (UNLIKE - ALIKE), 0, 1)
+    faintest = -math.log(CHANCE) - alike * math.log(gradient.size)
+    logs = jnp.clip(apart, faintest, math.log(CHANCE)) - apart - middle
     logs = jnp.minimum(logs, 0.9 * math.log(jnp.finfo(logs.dtype).max))
     shifts = logs - jnp.log(now.units)
     shift = jnp.mean(shifts)
@@ -84,7 +105,7 @@ def _counted(before: Round, decrease: Array, opens: Array) -> Round:
     pace = before.pace + (decrease - before.pace) / (
         1 + LATEST * before.steps.astype(decrease.dtype)
     )
-    after = Round(before.steps + 1, before.decrease + decrease, pace, before.failed)
+    after = before._replace(steps=before.steps + 1, decrease=before.decrease + decrease, pace=pace)
     return numerics.select(opens, jax.tree.map(jnp.zeros_like, after), after)
 
 
@@ -94,9 +115,9 @@ def _moved(now: Iterate, answer: Answer, details: Details, opens: Array) -> Iter
     now = numerics.when(opens, lambda now: _with_units(now, gradient), now)
     step = jnp.where(opens, 0, now.trial - now.centre) / now.units
     pair = pair_of(step, (gradient - now.gradient) * now.units)
-    inverse, product = now.inverse.applied(pair, gradient * now.units)
+    inverse, product, along = now.inverse.applied(pair, gradient * now.units)
     # From the slopes, which show it long after the values have stopped doing so.
-    decrease = pair.curvature / 2 - step @ (gradient * now.units)
+    decrease = pair.curvature / 2 - along
     now = now._replace(
         centre=now.trial,
         value=answer.value,
@@ -124,14 +145,14 @@ def descend(
     is_last = ~opens & (now.line.tries >= MOST_TRIES)
     moves = opens | (is_low & ((slope >= FLATTER * now.line.slope) | is_last))
     line = numerics.select(moves, now.line, _narrowed(now.line, is_low, slope))
-    now = numerics.when(
-        moves, lambda now: _moved(now, answer, details, opens), now._replace(line=line)
-    )
+    roughness = _roughness(now, details.smoothed, slope)
+    now = now._replace(line=line, round=now.round._replace(roughness=roughness))
+    now = numerics.when(moves, lambda now: _moved(now, answer, details, opens), now)
 
     line, so_far = now.line, now.round
     trial = context.layout.representable(now.centre + line.step * now.direction)
     failed = is_last | ~((line.slope < 0) & (line.slope > -jnp.inf))
-    failed |= (line.high < jnp.inf) & jnp.all(trial == now.centre)
+    failed |= numerics.when(~moves, lambda _: jnp.all(trial == now.centre), failed)
     spent = (so_far.pace < SLOW * so_far.decrease) | (-line.slope < NEGLIGIBLE * so_far.decrease)
     spent |= so_far.steps >= MOST_STEPS
     now = now._replace(

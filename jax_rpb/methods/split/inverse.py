@@ -60,8 +60,8 @@ class Dense(NamedTuple):
     def stiffened(self, by: Array) -> "Dense":
         return self._replace(factor=self.factor * by**-STIFF_SHARE)
 
-    def applied(self, pair: Pair, gradient: Array) -> tuple["Dense", Array]:
-        """Learn from the pair that led to `gradient`, and multiply that by the inverse."""
+    def applied(self, pair: Pair, gradient: Array) -> tuple["Dense", Array, Array]:
+        """Learn from the pair up to `gradient`, and multiply that by the inverse and the step."""
         learnt = self.factor > 0
         scale = jnp.where(pair.counts, numerics.ratio(pair.curvature, pair.square), self.scale)
         product = jnp.where(learnt, self.factor * (self.matrix @ gradient), scale * gradient)
@@ -70,14 +70,14 @@ class Dense(NamedTuple):
         growth = jnp.clip(numerics.ratio(1, share, 1), 1, MOST_GROWTH)
         partner = (1 + growth * share) / 2 * pair.step - growth * image
         partner = numerics.ratio(partner, pair.curvature)
-        product = growth * product + partner * (pair.step @ gradient)
-        product += pair.step * (partner @ gradient)
+        along = pair.step @ gradient
+        product = growth * product + partner * along + pair.step * (partner @ gradient)
 
         identity = jnp.eye(gradient.size, dtype=gradient.dtype)
         matrix = jnp.where(learnt, growth * self.factor * self.matrix, growth * scale * identity)
         matrix += jnp.outer(partner, pair.step) + jnp.outer(pair.step, partner)
         factor = (learnt | pair.counts).astype(scale.dtype)
-        return Dense(matrix, factor, scale, product), product
+        return Dense(matrix, factor, scale, product), product, along
 
 
 class Limited(NamedTuple):
@@ -109,8 +109,8 @@ class Limited(NamedTuple):
     def stiffened(self, by: Array) -> "Limited":
         return self  # the next pair sets the scale
 
-    def applied(self, pair: Pair, gradient: Array) -> tuple["Limited", Array]:
-        """Learn from the pair that led to `gradient`, and multiply that by the inverse."""
+    def applied(self, pair: Pair, gradient: Array) -> tuple["Limited", Array, Array]:
+        """Learn from the pair up to `gradient`, and multiply that by the inverse and the step."""
         slots = len(self.curvatures)
         new = jnp.arange(slots, dtype=jnp.int32) == self.slot
         pairs = self.pairs.at[self.slot].set(pair.step).at[slots + self.slot].set(pair.change)
@@ -129,7 +129,8 @@ class Limited(NamedTuple):
         p = (curvatures * q + scale * (squares @ q - products[slots:])) @ triangle
         product = scale * gradient + jnp.concatenate([p, -scale * q]) @ pairs
         slot = (self.slot + pair.counts) % slots
-        return Limited(pairs, triangle, squares, curvatures, products, scale, slot), product
+        learnt = Limited(pairs, triangle, squares, curvatures, products, scale, slot)
+        return learnt, product, products[self.slot]
 
 
 Inverse = Dense | Limited

@@ -17,13 +17,15 @@ SHRUNK = 1e-3  # of the largest size that the centre has had
 
 
 class Phase(enum.IntEnum):
-    """What the trial is for. A round is an `OPEN`, line searches, and a `GAUGE`."""
+    """What the trial is for. A round is an `OPEN`, line searches, a `FAR` and a `NEAR`."""
 
     OPEN = 0  # the centre, with new multipliers
     SEARCH = 1
     START = 2  # x0, for the sizes of the kinks. From here on the multipliers are held still
-    GAUGE = 3  # beside the best point, for what rounding costs
-    SCOUT = 4  # and the next few numbers: the check of a stop
+    SIZE = 3  # beside it, since a start on a kink shows no size
+    FAR = 4  # these two are beside the best point, for the thresholds
+    NEAR = 5
+    SCOUT = 6  # and the next few numbers: the check of a stop
 
 
 class Details(NamedTuple):
@@ -53,6 +55,7 @@ class Round(NamedTuple):
     steps: Array
     decrease: Array
     pace: Array  # the mean decrease of its latest steps
+    roughness: Array  # the largest change of value that no slope explained
     failed: Array  # its last search found nothing
 
 
@@ -60,10 +63,11 @@ class Record(NamedTuple):
     """What the rounds so far have shown."""
 
     error: Array  # at the end of the last
+    rise: Array  # of the loss, at the far point
     rounding: Array  # of the loss
     threshold: Array  # the decrease that is not worth pursuing
     slope_threshold: Array  # the same, for the gradient times the variables' sizes
-    ceiling: Array  # the highest loss at a round's end
+    ceiling: Array  # the highest loss at a round's end. At first, an earlier method's fall
     reach: Array  # the largest size of the centre at a round's end
     start_size: Array
     failures: Array  # rounds in a row
@@ -181,13 +185,14 @@ def first_iterate(x0: Array, slots: int, kinks: Shapes) -> Iterate:
         inverse=Limited.empty(x0, slots) if slots else Dense.empty(x0),
         direction=zeros,
         line=Line(zero, zero, zero, zero, zero, zero, count),
-        round=Round(count, zero, zero, no),
+        round=Round(count, zero, zero, zero, no),
         record=Record(
             error=zero,
+            rise=zero,
             rounding=zero,
             threshold=zero,
             slope_threshold=zero,
-            ceiling=-infinite,
+            ceiling=zero,
             reach=zero,
             start_size=numerics.size_of(x0),
             failures=count,

@@ -1,4 +1,4 @@
-"""The order of one step of `Split`. The rules are in `descent`, `review` and `check`."""
+"""The order of one step of `Split`. The rules are in the files beside this one."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_rpb import checks, numerics
 from jax_rpb.methods.base import Answer, Context, Method, Outputs, options
-from jax_rpb.methods.split import check, descent, review
+from jax_rpb.methods.split import check, descent, review, thresholds
 from jax_rpb.methods.split.iterate import Details, Iterate, Phase, Shapes, first_iterate, phase_code
 from jax_rpb.tracing import kinks
 from jax_rpb.tracing.layout import Layout
@@ -17,7 +17,7 @@ from jax_rpb.tracing.oracle import Oracle, Parameters
 
 # A whole matrix needs far fewer evaluations than pairs do. Either may be as large as the loss's own
 # data, which an evaluation reads anyway, or else have this many numbers.
-MATRIX_SIZE, PAIRS_SIZE = 1 << 20, 1 << 16
+MATRIX_SIZE, PAIRS_SIZE = 1_000_000, 65_000
 FEWEST_PAIRS, MOST_PAIRS = 3, 32  # on an image, three serve as well as ten
 DEFAULT_TOL = 1e-8
 COARSEST_TOL = 32.0  # roundings. The multipliers magnify rounding, so the last digit comes slowly
@@ -67,44 +67,77 @@ class Split(Method[Iterate]):
         assert self._kinks is not None
         return first_iterate(x0, slots, self._kinks)
 
+    def _fall(self, now: Iterate) -> Array:
+        return now.record.ceiling - now.best_value
+
+    def _inheriting(self, first: Iterate, fall: Array) -> Iterate:
+        return first._replace(record=first.record._replace(ceiling=fall))
+
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
         (details,) = answer.details
-        descends, trial = now.phase < int(Phase.START), now.trial
+        descends, asked = now.phase < int(Phase.START), now.trial
         serious = answer.value < now.best_value
-        best = jnp.where(serious, trial, now.best), jnp.fmin(answer.value, now.best_value)
-        now = numerics.when(~descends, lambda now: _between(now, answer, details, context), now)
         now = numerics.when(descends, lambda now: _within(now, answer, details, context), now)
-        now = now._replace(best=best[0], best_value=best[1], serious=serious & ~context.first)
-        gauges = now.phase == int(Phase.GAUGE)
-        return numerics.when(gauges, lambda now: _closed(now, answer, details, context), now)
+        is_over = descends & (now.phase == int(Phase.FAR))
+        # The thresholds and the check compare an answer with the best point before it.
+        now = numerics.when(~descends, lambda now: _between(now, answer, details, context), now)
+        now = now._replace(
+            best=numerics.when(serious, lambda _: asked, now.best),
+            best_value=jnp.fmin(answer.value, now.best_value),
+            serious=serious & ~context.first,
+        )
+        return numerics.when(
+            is_over | ~descends, lambda now: _aimed(now, answer, details, is_over, context), now
+        )
 
 
 def _within(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
     now, is_over = descent.descend(now, answer, details, context)
-    return now._replace(phase=jnp.where(is_over, phase_code(Phase.GAUGE), now.phase))
-
-
-def _closed(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
-    """Move the multipliers. The answer is from the centre, or from as near as a search came."""
-    usable = answer.finite & jnp.isfinite(details.smoothed)
-    return now._replace(
-        multipliers=numerics.select(usable, details.multipliers, now.multipliers),
-        kink_sizes=jnp.maximum(now.kink_sizes, jnp.where(usable, details.sizes, 0)),
-        trial=review.gauge_point(now, context),
-    )
+    return now._replace(phase=jnp.where(is_over, phase_code(Phase.FAR), now.phase))
 
 
 def _between(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
-    """Take in the answer at the start, a gauge or a scout."""
+    """Take in an answer that is no part of a round's descent."""
+    record = now.record
     started = now._replace(
-        phase=phase_code(Phase.OPEN),
+        phase=phase_code(Phase.SIZE),
         kink_sizes=details.sizes,
-        record=now.record._replace(ceiling=answer.value),
+        record=record._replace(ceiling=answer.value + record.ceiling),
     )
+    # How each size would have grown, had the move been as large as x.
+    sizes = jnp.where(answer.finite, (details.sizes - now.kink_sizes) / thresholds.FAR, 0)
+    sized = now._replace(
+        phase=phase_code(Phase.OPEN), trial=now.centre, kink_sizes=jnp.fmax(now.kink_sizes, sizes)
+    )
+    rise = jnp.where(jnp.isnan(answer.value), jnp.inf, jnp.abs(answer.value - now.best_value))
+    measured = now._replace(phase=phase_code(Phase.NEAR), record=record._replace(rise=rise))
     reviewed = review.review(now, answer, context)._replace(trial=now.centre)
-    scouted = check.scouted(now, answer, details, context)
-    after = numerics.select(now.phase == int(Phase.GAUGE), reviewed, scouted)
-    after = numerics.select(context.first, started, after)
-    scouts = after.phase >= int(Phase.SCOUT)
-    trial = jnp.where(scouts, check.scout_point(after, context), after.trial)
-    return after._replace(trial=trial)
+    after = check.scouted(now, answer, details, context)
+    cases = {Phase.START: started, Phase.SIZE: sized, Phase.FAR: measured, Phase.NEAR: reviewed}
+    for phase, case in cases.items():
+        after = numerics.select(now.phase == int(phase), case, after)
+    return after
+
+
+def _aimed(
+    now: Iterate, answer: Answer, details: Details, is_over: Array, context: Context
+) -> Iterate:
+    """With the trial for a phase outside the descent. A round that is over moves the multipliers.
+
+    Its last answer is from the centre, or from as near to that as a failed search came.
+    """
+    moves = is_over & answer.finite & jnp.isfinite(details.smoothed)
+    now = now._replace(
+        multipliers=numerics.select(moves, details.multipliers, now.multipliers),
+        kink_sizes=jnp.maximum(now.kink_sizes, jnp.where(moves, details.sizes, 0)),
+        record=now.record._replace(
+            ceiling=jnp.fmax(now.record.ceiling, now.value),
+            reach=jnp.maximum(
+                now.record.reach, jnp.where(is_over, now.typical_size(now.centre), 0)
+            ),
+        ),
+    )
+    trial = jnp.where(now.phase >= int(Phase.SCOUT), check.scout_point(now, context), now.trial)
+    trial = jnp.where(now.phase == int(Phase.NEAR), thresholds.near_point(now, context), trial)
+    trial = jnp.where(now.phase == int(Phase.SIZE), thresholds.size_point(now, context), trial)
+    return now._replace(trial=jnp.where(is_over, thresholds.far_point(now, context), trial))

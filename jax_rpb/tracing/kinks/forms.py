@@ -18,8 +18,7 @@ from jax_rpb.tracing.kinks.sets import FAR, Axes, Set, typical_size
 class Smoothed(NamedTuple):
     output: Array
     multiplier: Array
-    penalty: Array  # for each entry of the output, |u - centre|^2 / (2 stiffness)
-    shortfall: Array  # and the kink less u . z
+    shortfall: Array  # for each entry of the output, the kink less u . z
 
 
 @jax.custom_jvp
@@ -132,7 +131,7 @@ class Support(Kink):
         value = product - penalty if level is None else self._total(level) + (product - penalty)
         output = _with_slope(value, jnp.sum(u * moving, self.reduced) + zero)
         shortfall = over.support(z) - jnp.sum(over.products(u, z), over.axes)
-        return Smoothed(self._signed(output), u, penalty, self._total(jnp.maximum(shortfall, 0)))
+        return Smoothed(self._signed(output), u, self._total(jnp.maximum(shortfall, 0)))
 
     def _total(self, by_group: Array) -> Array:
         return jnp.sum(jnp.expand_dims(by_group, self.over.axes), self.reduced)
@@ -189,4 +188,4 @@ class Choice(Kink):
         linear = jnp.sum(u * sides[0] + (1 - u) * sides[1], self.summed) + sign * zero
         output = _with_slope(jnp.sum(mixed, self.summed) - sign * penalty, linear)
         shortfall = jnp.where(is_far, 0, jnp.maximum(z, 0) - u * z)
-        return Smoothed(output, u, penalty, jnp.sum(shortfall, self.summed))
+        return Smoothed(output, u, jnp.sum(shortfall, self.summed))

@@ -31,7 +31,6 @@ class Relaxed(NamedTuple):
     gradient: Array  # of `smoothed`
     multipliers: tuple[Array, ...]  # each kink's best u
     sizes: Array  # the root mean square of each z in the true loss, less any common shift
-    movement: Array  # the sum of |weight| |u - centre|^2 / (2 stiffness)
     concavity: Array  # the sum of |weight| (kink - u . z), over negative weights
 
 
@@ -63,7 +62,7 @@ class Reading:
         if plan is None:
             value, gradient, aux = self._oracle.answer(x, parameters)
             sizes = jnp.zeros(0, dtype)
-            return Relaxed(value, aux, value.astype(dtype), gradient, (), sizes, nothing, nothing)
+            return Relaxed(value, aux, value.astype(dtype), gradient, (), sizes, nothing)
 
         def run(x: Array, zeros: dict[int, Array]) -> tuple[Array, Any]:
             values = dict(zip(plan.inputs, (*parameters, x), strict=True))
@@ -92,14 +91,13 @@ class Reading:
             run, (0, 1), has_aux=True
         )(x, zeros)
         value, _, aux = jax.tree.unflatten(jax.tree.structure(self._oracle.outputs), outputs)
-        movement = concavity = nothing
+        concavity = nothing
         for k, piece in enumerate(pieces):
-            movement += jnp.sum(jnp.abs(weights[k]) * piece.penalty).astype(dtype)
             concave = jnp.where(weights[k] < 0, -weights[k] * piece.shortfall, 0)
             concavity += jnp.sum(concave).astype(dtype)
         multipliers = tuple(piece.multiplier for piece in pieces)
         smoothed = smoothed.astype(dtype)
-        return Relaxed(value, aux, smoothed, gradient, multipliers, sizes, movement, concavity)
+        return Relaxed(value, aux, smoothed, gradient, multipliers, sizes, concavity)
 
 
 def _evaluated(node: Node, values: dict[Node, Any], is_differentiated: bool) -> Any:

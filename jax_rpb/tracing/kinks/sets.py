@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ FEW_PAIRS = 4096
 SHORT_AXIS = 3
 # Bisection alone narrows a bracket to rounding in fewer steps.
 MOST_STEPS = 100
+SAMPLE = 2048
 
 Axes = tuple[int, ...]
 
@@ -239,6 +241,9 @@ class SingularValues(Set):
 
 def typical_size(z: Array) -> Array:
     """The root mean square of the entries that are not `FAR`, without overflow."""
+    # A large array's is taken from a sample, with a stride that its rows do not share.
+    strides = itertools.count(max(z.size // SAMPLE, 1))
+    z = z.ravel()[:: next(stride for stride in strides if math.gcd(stride, z.size) == 1)]
     is_far = jnp.abs(z) >= FAR
     sizes = jnp.where(is_far, 0, jnp.abs(z))
     scale = jnp.maximum(jnp.max(sizes), jnp.finfo(z.dtype).tiny)
