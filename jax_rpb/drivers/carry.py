@@ -109,7 +109,7 @@ def tell(carry: Carry, value: Array, subgradient: Array, aux: PyTree, *details: 
     before = carry.state
     after = advance(before, value, subgradient, *details)
     at_trial = numerics.select(before._probes == 0, (value, aux), carry.at_trial)
-    is_centre = after._iterate.serious | (before.nfev == 0)
+    is_centre = after._iterate.serious | before._iterate.unstarted
     at_centre = numerics.select(is_centre, at_trial, carry.at_centre)
     return Carry(after, at_trial, at_centre, carry.history)
 

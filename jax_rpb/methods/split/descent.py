@@ -26,8 +26,8 @@ LATEST = 0.25  # the share of a round's steps that its pace is taken over
 MOST_STEPS = 300
 # Slopes within this factor of the typical one differ by chance, and share its unit.
 CHANCE = 4.0
-# The faintest of n like slopes is n times fainter still, so that is allowed for unless the slopes are
-# widely spread. Normal draws have a spread of 0.9, on a log scale.
+# The faintest of n like slopes is n times fainter still, so that is allowed for unless the slopes
+# are widely spread. Normal draws have a spread of 0.9, on a log scale.
 ALIKE, UNLIKE = 1.1, 1.7
 ASYMMETRY = 0.25  # of the first step, so that variables which start alike can part
 

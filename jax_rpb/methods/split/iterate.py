@@ -59,6 +59,15 @@ class Round(NamedTuple):
     failed: Array  # its last search found nothing
 
 
+class Mark(NamedTuple):
+    """The end of the last round that made progress."""
+
+    merit: Array  # the larger of the error and the slope, in thresholds
+    value: Array
+    firmness: Array
+    nfev: Array
+
+
 class Record(NamedTuple):
     """What the rounds so far have shown."""
 
@@ -71,9 +80,7 @@ class Record(NamedTuple):
     reach: Array  # the largest size of the centre at a round's end
     start_size: Array
     failures: Array  # rounds in a row
-    merit: Array  # these three are from the last round that made progress
-    value: Array
-    nfev: Array
+    mark: Mark
 
 
 class Findings(NamedTuple):
@@ -196,9 +203,7 @@ def first_iterate(x0: Array, slots: int, kinks: Shapes) -> Iterate:
             reach=zero,
             start_size=numerics.size_of(x0),
             failures=count,
-            merit=infinite,
-            value=infinite,
-            nfev=count,
+            mark=Mark(infinite, infinite, zero + 1, count),
         ),
         findings=Findings(zero, zero, zero),
     )

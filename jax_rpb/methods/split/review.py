@@ -6,7 +6,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.methods.base import Answer, Context
 from jax_rpb.methods.split import thresholds
-from jax_rpb.methods.split.iterate import Iterate, Phase, Record, phase_code
+from jax_rpb.methods.split.iterate import Iterate, Mark, Phase, Record, phase_code
 from jax_rpb.solution import Status, first_status
 
 BRISK, SHORT, LONG = 5, 50, 150  # steps in a round
@@ -14,6 +14,8 @@ ON_COURSE = 0.25  # a round that cuts the error to this share needs no stiffer s
 ASTRAY = 1.5
 
 MOST_FAILURES = 6
+WORTHWHILE = 0.01  # of the error
+IN_VAIN = 12  # doublings or halvings of the stiffness, without progress
 # Evaluations without progress: so many, with more for each variable, or half of those so far.
 PATIENCE, PATIENCE_EACH, MOST_PATIENCE = 200, 3, 2000
 
@@ -40,12 +42,16 @@ def _stiffening(now: Iterate, error: Array, slope: Array) -> Array:
 def _with_progress(now: Iterate, merit: Array, context: Context) -> tuple[Record, Array]:
     """Also gives whether the solve crawls."""
     record = now.record
-    advanced = (merit < record.merit / 2) | (now.best_value < record.value - record.threshold)
-    advanced_to = record._replace(merit=merit, value=now.best_value, nfev=context.nfev)
-    record = numerics.select(advanced, advanced_to, record)
-    record = record._replace(failures=jnp.where(now.round.failed, record.failures + 1, 0))
+    worthwhile = jnp.maximum(record.threshold, WORTHWHILE * record.error)
+    advanced = (merit < record.mark.merit / 2) | (now.best_value < record.mark.value - worthwhile)
+    mark = Mark(merit, now.best_value, now.firmness, context.nfev)
+    mark = numerics.select(advanced, mark, record.mark)
+    record = record._replace(
+        mark=mark, failures=jnp.where(now.round.failed, record.failures + 1, 0)
+    )
     patience = min(PATIENCE + PATIENCE_EACH * now.centre.size, MOST_PATIENCE)
-    idle = context.nfev - record.nfev > jnp.maximum(patience, record.nfev // 2)
+    idle = context.nfev - mark.nfev > jnp.maximum(patience, mark.nfev // 2)
+    idle |= jnp.abs(jnp.log2(now.firmness / mark.firmness)) > IN_VAIN
     return record, idle | (record.failures >= MOST_FAILURES)
 
 

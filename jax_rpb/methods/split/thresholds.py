@@ -16,9 +16,9 @@ NEAR = 16.0  # roundings of x
 ROUNDINGS = 4.0
 # The loss falls by the slope times the distance to go, which is by then a small share of x's size.
 SLOPE_POWER = 2 / 3
-# A loss that ends at 0 has no size. Within `VANISHED` thresholds of 0, this share of its slope is one.
+# A loss that ends at 0 has no size. Within so many thresholds of 0, a share of its slope is one.
 NEAR_ZERO, VANISHED = 1e-3, 100.0
-# Floats grow finer without end towards 0. This share of x's largest size counts as a rounding there.
+# Floats grow ever finer towards 0. There, this share of x's largest size counts as a rounding.
 FINEST = 1e-14
 
 

@@ -1,0 +1,191 @@
+"""`Split` against conic solvers and closed forms, and the losses that could mislead it."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jax_rpb as rpb
+from benchmarks import judges, planted
+from jax_rpb.drivers import stepwise
+from jax_rpb.methods.split.inverse import Dense, Limited, pair_of
+from tests.compositions import random_any, random_convex
+
+GAPS = {np.float64: 1e-6, np.float32: 1e-4}
+
+
+def least(model, shape):
+    x = cp.Variable(shape)
+    return cp.Problem(cp.Minimize(model(x))).solve(cp.CLARABEL), x.value
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """With no bundle to hand over to, so that each verdict is `Split`'s own."""
+    monkeypatch.setattr(stepwise, "needs_main", lambda *_: False)
+
+
+def deviations(x, rows, targets):
+    return jnp.abs(rows @ x - targets).sum()
+
+
+def regression(units=1.0):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(300, 110))
+    return rows * units, rows @ rng.normal(size=110) + rng.standard_t(2, size=300)
+
+
+@pytest.mark.usefixtures("alone")
+@pytest.mark.parametrize("spread", [0, 4])
+def test_a_dense_fit_in_any_units(spread, dtype):
+    rows, targets = regression(np.logspace(-spread, spread, 110))
+    best, _ = least(lambda x: cp.norm1(regression()[0] @ x - targets), 110)
+    solution = rpb.minimize(deviations, np.zeros(110), (rows, targets))
+    assert (solution.method, solution.status) == ("Split", rpb.Status.CONVERGED)
+    assert solution.nfev < 4000
+    true = np.abs(rows @ np.asarray(solution.x, float) - targets).sum()
+    assert_allclose([true, solution.fun], best, rtol=GAPS[dtype])
+
+
+@pytest.mark.parametrize("budget", [1, 2, 5, 40, 150, 4000])
+def test_the_certificate_bounds_the_optimum_at_any_moment(budget):
+    rows, targets = regression()
+    best, where = least(lambda x: cp.norm1(rows @ x - targets), 110)
+    solution = rpb.minimize(deviations, np.zeros(110), (rows, targets), max_evals=budget)
+    norm, error, _ = solution.certificate
+    bound = solution.fun - error - norm * np.linalg.norm(where - solution.x)
+    assert bound <= best * (1 + 1e-9)
+    assert solution.fun <= np.abs(targets).sum() * (1 + 1e-12)
+    if budget < 4000:
+        assert (solution.status, solution.nfev) == (rpb.Status.MAX_EVALS, budget)
+    else:
+        assert bound >= best * (1 - 1e-6)
+
+
+@pytest.mark.usefixtures("alone")
+def test_total_variation_with_limited_memory(dtype):
+    rng = np.random.default_rng(1)
+    noisy = np.kron(rng.random((4, 4)), np.ones((9, 9))) + 0.1 * rng.normal(size=(36, 36))
+
+    def loss(xp, u):
+        steps = xp.sum(xp.abs(u[1:] - u[:-1])) + xp.sum(xp.abs(u[:, 1:] - u[:, :-1]))
+        return xp.sum((u - noisy) ** 2) / 2 + 0.1 * steps
+
+    solution = rpb.minimize(lambda u: loss(jnp, u), noisy)
+    assert solution.success
+    assert solution.nfev < 1500
+    assert_allclose(solution.fun, least(lambda u: loss(cp, u), noisy.shape)[0], rtol=GAPS[dtype])
+
+
+def bfgs(pairs, scale):
+    inverse = scale * np.eye(len(pairs[0][0]))
+    for step, change in pairs:
+        across = np.eye(len(step)) - np.outer(step, change) / (step @ change)
+        inverse = across @ inverse @ across.T + np.outer(step, step) / (step @ change)
+    return inverse
+
+
+@pytest.mark.parametrize("slots", [0, 3])
+def test_the_inverse_is_that_of_bfgs(slots, monkeypatch):
+    monkeypatch.setattr("jax_rpb.methods.split.inverse.MOST_GROWTH", 1.0)
+    rng = np.random.default_rng(2)
+    hessian, gradient, pairs = np.cov(rng.normal(size=(6, 12))), rng.normal(size=6), []
+    inverse = Limited.empty(gradient, slots) if slots else Dense.empty(gradient)
+    apply = jax.jit(lambda inverse, step, change, g: inverse.applied(pair_of(step, change), g))
+    inverse, *_ = apply(inverse, np.zeros(6), gradient, gradient)
+    for step in rng.normal(size=(7, 6)):
+        pairs.append((step, hessian @ step))
+        gradient = gradient + hessian @ step
+        inverse, product, along = apply(inverse, *pairs[-1], gradient)
+        s, y = pairs[-1 if slots else 0]
+        assert_allclose(product, bfgs(pairs[-slots:], s @ y / (y @ y)) @ gradient, rtol=1e-8)
+        assert_allclose(along, step @ gradient)
+
+
+@pytest.mark.usefixtures("alone")
+@pytest.mark.parametrize("seed", range(3))
+def test_random_convex_compositions_reach_the_conic_optimum(seed):
+    fun, model = random_convex(seed, 5)
+    solution = rpb.minimize(fun, np.zeros(5), method=rpb.Split())
+    assert solution.success
+    assert_allclose(solution.fun, least(model, 5)[0], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_random_nonconvex_compositions_end_stationary(seed):
+    fun = random_any(seed, 5)
+    solution = rpb.minimize(fun, np.zeros(5), method=rpb.Split())
+    assert solution.success
+    assert judges.is_stationary(fun, solution.x)
+
+
+@pytest.mark.usefixtures("alone")
+def test_no_planted_problem_ends_in_false_success(dtype):
+    successes = 0
+    for seed in range(160):
+        one = planted.draw(seed, 4, dtype)
+        solution = rpb.minimize(planted.loss, one.x0, (one.data,), method=rpb.Split())
+        assert not solution.success or one.excess(solution.x) <= one.allowed, seed
+        successes += bool(solution.success)
+    assert successes > 100
+
+
+@jax.custom_jvp
+def misleading(x):
+    return jnp.cosh(x)
+
+
+misleading.defjvp(lambda x, dx: (jnp.cosh(x[0]), (jnp.sinh(x[0]) + 0.1) * dx[0]))
+
+
+def traps(x, weights):
+    """Each term looks stationary where it is not at its least. One program serves them all."""
+    a, b = x
+    hidden = jax.lax.scan(lambda total, v: (total - jax.nn.relu(v), None), 0 * a, x)[0]
+    terms = [
+        jax.nn.relu(a) - jax.nn.relu(-a) + a**2 / 2 + abs(b),
+        x @ x / 2 - abs(x).sum(),
+        x @ x / 2 + hidden,
+        (a * b - 1) ** 2,
+        abs(a - 1) + (jax.lax.stop_gradient(b) - 1) ** 2,
+        misleading(a) + abs(b),
+        abs(a - 1) + abs(1e-9 * b - 1),
+    ]
+    return weights @ jnp.stack(terms)
+
+
+TRAPS = {
+    "cancelling kinks": -0.5,
+    "a concave kink": -1,
+    "a kink in a scan": -1,
+    "a saddle": 0,
+    "a stopped gradient": 0,
+    "a wrong rule": 1,
+    "a tiny unit": 0,
+}
+
+
+@pytest.mark.parametrize("name", TRAPS)
+def test_a_trap_costs_no_truth(name, dtype):
+    weights = 1.0 * (np.array(list(TRAPS)) == name)
+    solution = rpb.minimize(traps, np.zeros(2), weights, method=rpb.Split())
+    assert solution.success == (name not in ("a stopped gradient", "a wrong rule"))
+    assert not solution.success or solution.fun <= TRAPS[name] + GAPS[dtype]
+
+
+def sloped(x, slope, limit):
+    return abs(x).sum() + slope * x[0] + 0 * jnp.sqrt(limit - x[1])
+
+
+def test_the_other_endings(dtype):
+    def solve(slope, limit, **options):
+        return rpb.minimize(sloped, np.ones(2), (slope, limit), method=rpb.Split(), **options)
+
+    assert solve(2.0, 1e30).status == rpb.Status.UNBOUNDED
+    failed = solve(0.5, 0.0)
+    assert (failed.status, failed.nfev) == (rpb.Status.NONFINITE, 1)
+    at_the_origin = solve(0.5, 1e30)
+    assert at_the_origin.success
+    assert at_the_origin.fun < 1e-9
