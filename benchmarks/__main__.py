@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import compare, compiling, reliability, rules, scale
+from benchmarks import compare, compiling, kinks, reliability, rules, scale
 
 PARTS = {
     part.__name__: part
@@ -19,10 +19,16 @@ PARTS = {
         scale.batch,
         scale.million,
         scale.gradient,
+        kinks.coupled,
+        kinks.curved,
+        kinks.unseen,
+        kinks.image,
+        kinks.network,
         reliability.starts,
         reliability.units,
         reliability.faults,
         reliability.stress,
+        reliability.forced,
         reliability.noise,
         reliability.derivatives,
         rules.rules,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_rpb as rpb
-from benchmarks import convex, judges, parametric, suite
+from benchmarks import convex, judges, parametric, planted, suite
 from benchmarks.measure import table
 
 FALSE_SUCCESS = {np.float64: 1e-6, np.float32: 1e-3}  # the gap past which a success is false
@@ -32,16 +32,16 @@ def _run(label: str, solution: rpb.Solution, gap: float, is_good: Callable[[], b
     return Run(label, rpb.Status(int(solution.status)), gap, int(solution.nfev), false_success)
 
 
-def from_random_starts(case: suite.Case, count: int) -> Iterator[Run]:
+def from_random_starts(case: suite.Case, count: int, method: Any = None) -> Iterator[Run]:
     rng = np.random.default_rng(1)
     for start in range(count):
         x0 = case.x0 + (1 + np.abs(case.x0)) * rng.uniform(-1, 1, case.x0.size)
-        solution = suite.solve(case, x0)
+        solution = suite.solve(case, x0, method=method)
         check = functools.partial(judges.is_stationary, case.fun, solution.x)
         yield _run(f"{case.name} start {start}", solution, case.gap(solution.fun), check)
 
 
-def in_units(dtype: Any, seed: int | None) -> Iterator[Run]:
+def in_units(dtype: Any, seed: int | None, method: Any = None) -> Iterator[Run]:
     """The 38, with each variable in a random unit from 1e-8 to 1e8; with no seed, in their own."""
     rng = np.random.default_rng(seed)
     with jax.enable_x64(dtype == np.float64):
@@ -49,7 +49,7 @@ def in_units(dtype: Any, seed: int | None) -> Iterator[Run]:
     for case in cases:
         units = 1.0 if seed is None else 10 ** rng.uniform(-8, 8, case.x0.size)
         with jax.enable_x64(dtype == np.float64):
-            solution = jax.device_get(suite.solve(case, units=units))
+            solution = jax.device_get(suite.solve(case, units=units, method=method))
         gap, x = case.gap(solution.fun), solution.x / units
 
         def is_good(gap: float = gap, case: suite.Case = case, x: Any = x) -> bool:
@@ -96,15 +96,33 @@ def _least_with_pieces(rows: bytes, offsets: bytes) -> float:
     return cp.Problem(cp.Minimize(cp.max(pieces) + cp.sum_squares(x) / 2)).solve(cp.CLARABEL)
 
 
-def on_convex(seeds: range, n: int, dtype: Any, bundle_size: int | None) -> Iterator[Run]:
+def on_convex(
+    seeds: range, n: int, dtype: Any, bundle_size: int | None, method: Any = None
+) -> Iterator[Run]:
+    method = method or rpb.Adaptive(bundle_size)
     for seed in seeds:
         instance = convex.draw(seed, n, dtype)
         with jax.enable_x64(dtype == np.float64):
-            method = rpb.Adaptive(bundle_size)
             solution = rpb.minimize(convex.loss, instance.x0, (instance.data,), method=method)
             gap = instance.gap(solution.x)
             run = _run(instance.label, solution, gap, lambda gap=gap: gap <= FALSE_SUCCESS[dtype])
         yield run
+
+
+def on_planted(seeds: range, n: int, dtype: Any, method: Any) -> Iterator[Run]:
+    """Wrong slopes have to be supplied, which hides the kinks."""
+    for seed in seeds:
+        one = planted.draw(seed, n, dtype)
+        supplied, declared = "slopes" in one.hardship, one.hardship == "declared noise"
+        if declared:
+            continue
+        with jax.enable_x64(dtype == np.float64):
+            fun = planted.oracle if supplied else planted.loss
+            options = {"method": method, "value_and_grad": supplied, "max_evals": 2000}
+            solution = jax.device_get(rpb.minimize(fun, one.x0, (one.data,), **options))
+        excess = one.excess(solution.x)
+        check = functools.partial(operator.le, excess, one.allowed)
+        yield _run(f"{one.shape}, {one.hardship}, seed {seed}, n = {n}", solution, excess, check)
 
 
 def _capped(power: int) -> Callable[[jax.Array], jax.Array]:
@@ -232,6 +250,21 @@ def stress() -> None:
     _report(
         "1,000 random convex problems, in each dtype", groups, {"float64": 1e-6, "float32": 1e-4}
     )
+
+
+def forced() -> None:
+    split, cases = rpb.Split(), suite.the_38()
+    for dtype, gap in ((np.float64, 1e-6), (np.float32, 1e-4)):
+        sources = {
+            "planted": [on_planted(range(5000, 5400), n, dtype, split) for n in (3, 12)],
+            "random convex": [on_convex(range(1000, 1100), n, dtype, None, split) for n in (6, 40)],
+            "the 38": [in_units(dtype, None, split)],
+            "the 38 in units": [in_units(dtype, seed, split) for seed in range(3)],
+        }
+        if dtype == np.float64:
+            sources["the 38, 5 random starts"] = [from_random_starts(c, 5, split) for c in cases]
+        groups = {name: list(itertools.chain(*parts)) for name, parts in sources.items()}
+        _report(f"With Split forced, {np.dtype(dtype).name}", groups, dict.fromkeys(groups, gap))
 
 
 def noise() -> None:

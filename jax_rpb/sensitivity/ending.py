@@ -22,6 +22,9 @@ from jax_rpb.tracing.oracle import Oracle, Parameters
 
 Run = Callable[[Parameters, Inputs, relay.Note], relay.Result]
 
+# `Split`'s default leaves x with too few digits along the kinks, and a few more cost it little.
+SHARP_TOL, SHARP_ROUNDINGS = 1e-11, 4.0
+
 
 def has_ended_well(status: Array) -> Array:
     """A stalled solve has been checked as hard as a converged one; the ridge's test decides."""
@@ -78,7 +81,11 @@ def solve_sharply(
         return run(parameters, Inputs(layout.unflatten(x), main, None, detour), End.of)
 
     # Both solves go through one loop, so that the solver is compiled once.
-    defaults = [settle(layout, leg.method, None, None, None) for leg in _legs(inputs)]
+    tols = (None, max(SHARP_TOL, SHARP_ROUNDINGS * layout.eps))
+    defaults = [
+        settle(layout, leg.method, tol, None, None)
+        for leg, tol in zip(_legs(inputs), tols, strict=False)
+    ]
     given = (layout.flatten(inputs.x0), [(leg.tol, leg.max_evals) for leg in _legs(inputs)])
     given = jax.tree.map(jnp.asarray, given)
 
@@ -88,6 +95,7 @@ def solve_sharply(
         return last._replace(solution=numerics.select(index == 0, last.solution, before.solution))
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, *given))
-    passes = jnp.where(jnp.asarray(inputs.settings.tol) > defaults[0].tol, 2, 1)
+    detour_is_first = inputs.detour is not None and not inputs.detour.after
+    passes = jnp.where(detour_is_first | (jnp.asarray(inputs.settings.tol) > defaults[0].tol), 2, 1)
     result = jax.lax.fori_loop(0, passes, one_pass, nothing)
     return result.solution, result.note

@@ -76,14 +76,14 @@ class Split(Method[Iterate]):
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
         (details,) = answer.details
         descends, asked = now.phase < int(Phase.START), now.trial
-        serious = answer.value < now.best_value
+        serious = (answer.value < now.best_value) & jnp.isfinite(answer.value)
         now = numerics.when(descends, lambda now: _within(now, answer, details, context), now)
         is_over = descends & (now.phase == int(Phase.FAR))
         # The thresholds and the check compare an answer with the best point before it.
         now = numerics.when(~descends, lambda now: _between(now, answer, details, context), now)
         now = now._replace(
             best=numerics.when(serious, lambda _: asked, now.best),
-            best_value=jnp.fmin(answer.value, now.best_value),
+            best_value=jnp.where(serious, answer.value, now.best_value),
             serious=serious & ~context.first,
         )
         return numerics.when(

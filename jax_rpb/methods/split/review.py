@@ -12,6 +12,7 @@ from jax_rpb.solution import Status, first_status
 BRISK, SHORT, LONG = 5, 50, 150  # steps in a round
 ON_COURSE = 0.25  # a round that cuts the error to this share needs no stiffer smoothing
 ASTRAY = 1.5
+LOPSIDED, CLEAR = 10.0, 100.0  # with a smaller error, the slope may be the multipliers' rounding
 
 MOST_FAILURES = 6
 WORTHWHILE = 0.01  # of the error
@@ -32,7 +33,7 @@ def _stiffening(now: Iterate, error: Array, slope: Array) -> Array:
     steps, change = now.round.steps, _share(jnp.abs(now.error), now.record.error)
     # Too soft a smoothing of a nonconvex loss leads away from it.
     strays = (change > ASTRAY) & (change < jnp.inf) & (error > 1)
-    lags = (slope > 1) & (error <= 1)
+    lags = ((slope > 1) & (error <= 1)) | ((slope > LOPSIDED * error) & (error > CLEAR))
     softens = now.round.failed | lags | ((steps > LONG) & ~strays)
     stays = (change < ON_COURSE) | (error <= 1) | ((steps >= SHORT) & ~strays)
     factor = jnp.where(softens, 0.5, jnp.where(stays, 1, jnp.where(steps < BRISK, 4, 2)))
