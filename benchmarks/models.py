@@ -370,7 +370,7 @@ def _complex_fit(rng: np.random.Generator) -> Problem:
 
 
 def unseen() -> list[Problem]:
-    """Convex losses that were kept out of the tuning. Each name ends in its count of real variables."""
+    """Convex losses kept out of the tuning. Each name ends in its count of real variables."""
     makers = (
         _isotropic,
         _deblurring,

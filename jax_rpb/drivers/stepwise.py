@@ -15,7 +15,7 @@ from jax_rpb.drivers.evaluations import Evaluations, is_on_one_device
 from jax_rpb.drivers.interrupts import HeldInterrupt
 from jax_rpb.drivers.progress import Bar
 from jax_rpb.drivers.spells import Spells
-from jax_rpb.solution import History, Solution
+from jax_rpb.solution import History, Solution, is_success
 from jax_rpb.stepping.amendments import following
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing.layout import Layout
@@ -91,6 +91,10 @@ class _Solve:
         self.leg = self._leg(x0 if place is None else jax.device_put(x0, place), inputs.opening)
         self._first_method: jax.Array | None = None  # once another has taken over
 
+    @property
+    def _status(self) -> Any:
+        return np.array(self.leg.carry.state.status)
+
     def _leg(self, x0: jax.Array, settings: Settings) -> _Steps | Spells:
         detour, where = self._inputs.detour, (self._place, self._rows)
         if detour is not None and settings is detour.settings:
@@ -116,7 +120,7 @@ class _Solve:
 
     def _finish_leg(self, bar: Bar | None) -> None:
         with HeldInterrupt() as interrupt:
-            while not np.array(self.leg.carry.state.status):
+            while not self._status:
                 interrupt.release()
                 self.leg.advance()
                 if bar is not None:
@@ -125,7 +129,7 @@ class _Solve:
 
     def finish(self, bar: Bar | None) -> None:
         self._finish_leg(bar)
-        if (detour := self._inputs.detour) is None:
+        if (detour := self._inputs.detour) is None or is_success(self._status):
             return
         if detour.after and self._hand_over(detour.settings, needs_detour):
             self._finish_leg(bar)

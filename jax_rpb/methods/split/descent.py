@@ -13,7 +13,7 @@ from jax_rpb.methods.split.iterate import Details, Iterate, Line, Phase, Round, 
 
 SUFFICIENT, FLATTER = 1e-4, 0.9  # Wolfe's two constants
 # Values that differ by no more than this many roundings say nothing, and the slopes decide. The
-# step may then overshoot until the slope is this share of the first (Hager and Zhang, 2005).
+# step may then overshoot until the slope is this share of the first.
 BLUR, OVERSHOOT = 256.0, 0.8
 # A change of value is rounding if it is this many times what the slopes explain, over a step within
 # this share of the variables' sizes. A longer one may have crossed a hill.

@@ -81,7 +81,7 @@ class Dense(NamedTuple):
 
 
 class Limited(NamedTuple):
-    """The compact form of Byrd, Nocedal and Schnabel (1994), in a ring of slots."""
+    """L-BFGS in its compact form, in a ring of slots."""
 
     pairs: Array  # the steps, and then the changes
     triangle: Array  # the inverse of their R. An empty slot's row and column are zero
