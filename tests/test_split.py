@@ -132,6 +132,24 @@ def test_no_planted_problem_ends_in_false_success(dtype):
     assert successes > 100
 
 
+@pytest.mark.usefixtures("alone")
+def test_a_steep_bowl_does_not_hide_a_biased_gradient():
+    one = planted.draw(5183, 12, np.float32)
+    with jax.enable_x64(False):
+        options = {"method": rpb.Split(), "value_and_grad": True}
+        assert not rpb.minimize(planted.oracle, one.x0, (one.data,), **options).success
+
+
+@pytest.mark.usefixtures("alone")
+def test_a_factorisation_leaves_its_saddle_at_zero():
+    matrix = np.outer([1.0, 2, 3], [1.0, -1, 2])
+    solution = rpb.minimize(
+        lambda p: abs(jnp.outer(*p) - matrix).sum(), np.zeros((2, 3)), method=rpb.Split()
+    )
+    assert solution.success
+    assert solution.fun < 1e-6
+
+
 @jax.custom_jvp
 def misleading(x):
     return jnp.cosh(x)

@@ -41,16 +41,19 @@ def scout_point(now: Iterate, context: Context) -> Array:
     return context.layout.representable(now.centre + offset)
 
 
-def _with_far(now: Iterate, answer: Answer, details: Details) -> Findings:
-    """Over both sides, Simpson's rule on the slopes must give the difference of the values."""
+def _with_scout(now: Iterate, answer: Answer, details: Details) -> Findings:
+    """Over both sides, Simpson's rule on the slopes must give the difference of the values.
+
+    The far pair sees a small error past the rounding, and the near pair past a steep curvature.
+    """
     offset, change = now.trial - now.centre, answer.subgradient - now.gradient
     unexplained = details.smoothed - now.smoothed - (now.gradient + change / 3) @ offset
-    is_first = now.phase == int(Phase.SCOUT)
-    before = numerics.select(is_first, Findings(*[jnp.zeros_like(unexplained)] * 3), now.findings)
+    kept, is_far = now.phase > int(Phase.SCOUT), _is_far(now)
+    pair, before = jnp.stack([is_far, ~is_far]), now.findings
     return Findings(
-        before.mismatch + _side(now) * unexplained,
-        before.allowance + jnp.abs(change) @ jnp.abs(offset) * BENDING,
-        details.concavity,
+        kept * before.mismatch + pair * _side(now) * unexplained,
+        kept * before.allowance + pair * BENDING * (jnp.abs(change) @ jnp.abs(offset)),
+        jnp.where(is_far, details.concavity, before.concavity),
     )
 
 
@@ -59,7 +62,7 @@ def _is_smooth(now: Iterate, answer: Answer, details: Details, context: Context)
     allowed = JUMP * jnp.abs(now.direction) + GRADIENT_ROUNDING * context.value_eps * now.envelope
     jumps = jnp.maximum(jnp.abs(answer.subgradient - now.gradient) - allowed, 0)
     # An active kink's concavity grows as the distance does, and a curved one's as its square.
-    concavity = details.concavity - JUMP * now.findings.concavity / NEARER
+    concavity = details.concavity - now.findings.concavity / (JUMP * NEARER**2)
     slope = jumps @ now.sizes_at(now.centre) + jnp.maximum(concavity, 0) * NEARER / _far(context)
     return slope <= now.record.slope_threshold
 
@@ -68,11 +71,12 @@ def scouted(now: Iterate, answer: Answer, details: Details, context: Context) ->
     """Take in a scout's answer. A stop that is refuted ends as `STALLED`."""
     record, is_far, change = now.record, _is_far(now), answer.subgradient - now.gradient
     is_last = now.phase == int(Phase.SCOUT) + SCOUTS - 1
-    findings = numerics.select(is_far, _with_far(now, answer, details), now.findings)
-    allowance = findings.allowance + 2 * (record.threshold + _far(context) * record.slope_threshold)
+    findings = _with_scout(now, answer, details)
+    lengths = _far(context) * jnp.array([1, 1 / NEARER], change.dtype)
+    allowance = findings.allowance + 2 * (record.threshold + lengths * record.slope_threshold)
     holds = answer.finite & (answer.value >= now.best_value - REAL_DECREASE * record.threshold)
     holds &= is_far | _is_smooth(now, answer, details, context)
-    holds &= ~is_last | (jnp.abs(findings.mismatch) <= allowance)
+    holds &= ~is_last | jnp.all(jnp.abs(findings.mismatch) <= allowance)
 
     # A variable whose slope has always been 0 may have started on a saddle, so it gets a push.
     pushed = holds & is_far & (now.envelope == 0) & (change != 0)

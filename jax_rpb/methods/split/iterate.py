@@ -84,7 +84,7 @@ class Record(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """The sums of a check."""
+    """The sums of a check. The first two have an entry for the far scouts, and one for the near."""
 
     mismatch: Array
     allowance: Array
@@ -205,5 +205,5 @@ def first_iterate(x0: Array, slots: int, kinks: Shapes) -> Iterate:
             failures=count,
             mark=Mark(infinite, infinite, zero + 1, count),
         ),
-        findings=Findings(zero, zero, zero),
+        findings=Findings(jnp.zeros(2, x0.dtype), jnp.zeros(2, x0.dtype), zero),
     )

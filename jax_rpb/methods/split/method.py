@@ -111,7 +111,7 @@ def _between(now: Iterate, answer: Answer, details: Details, context: Context) -
     )
     rise = jnp.where(jnp.isnan(answer.value), jnp.inf, jnp.abs(answer.value - now.best_value))
     measured = now._replace(phase=phase_code(Phase.NEAR), record=record._replace(rise=rise))
-    reviewed = review.review(now, answer, context)._replace(trial=now.centre)
+    reviewed = review.review(now, answer, context)
     after = check.scouted(now, answer, details, context)
     cases = {Phase.START: started, Phase.SIZE: sized, Phase.FAR: measured, Phase.NEAR: reviewed}
     for phase, case in cases.items():

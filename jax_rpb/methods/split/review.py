@@ -11,7 +11,7 @@ from jax_rpb.solution import Status, first_status
 
 BRISK, SHORT, LONG = 5, 50, 150  # steps in a round
 ON_COURSE = 0.25  # a round that cuts the error to this share needs no stiffer smoothing
-ASTRAY = 1.5
+ASTRAY = 1.5  # the growth of the error over a round that has strayed
 LOPSIDED, CLEAR = 10.0, 100.0  # with a smaller error, the slope may be the multipliers' rounding
 
 MOST_FAILURES = 6
@@ -58,11 +58,8 @@ def _with_progress(now: Iterate, merit: Array, context: Context) -> tuple[Record
 
 def review(now: Iterate, answer: Answer, context: Context) -> Iterate:
     """Take in the answer at the `NEAR` point. Next comes a check, another round, or the end."""
-    record, error, sizes = (
-        thresholds.measured(now, answer, context),
-        now.error,
-        now.sizes_at(now.centre),
-    )
+    record = thresholds.measured(now, answer, context)
+    error, sizes = now.error, now.sizes_at(now.centre)
     errors = _share(jnp.abs(error), record.threshold)
     slopes = _share(jnp.abs(now.gradient) @ sizes, record.slope_threshold)
     # Without convexity, the tangent at the centre speaks only for points close by.
@@ -75,7 +72,11 @@ def review(now: Iterate, answer: Answer, context: Context) -> Iterate:
     now = now._replace(record=record._replace(error=jnp.abs(error)))
     record, crawls = _with_progress(now, jnp.maximum(errors, slopes), context)
     lost = numerics.has_run_away(now.centre, record.start_size)
+    # The centre has settled above the best point: on a saddle, or in a worse basin.
+    is_stuck = (now.round.steps == 0) & (now.value - now.best_value > record.threshold)
+    returns = (slopes <= 1) & (is_stuck | ((errors > 1) & (error < 0)))
     return now._replace(
+        trial=jnp.where(returns, now.best, now.centre),
         status=first_status(
             (numerics.has_run_away(now.best, record.start_size), Status.UNBOUNDED),
             (crawls | lost, Status.STALLED),
