@@ -73,7 +73,7 @@ def scouted(now: Iterate, answer: Answer, details: Details, context: Context) ->
     is_last = now.phase == int(Phase.SCOUT) + SCOUTS - 1
     findings = _with_scout(now, answer, details)
     lengths = _far(context) * jnp.array([1, 1 / NEARER], change.dtype)
-    allowance = findings.allowance + 2 * (record.threshold + lengths * record.slope_threshold)
+    allowance = findings.allowance + 2 * (record.doubt + lengths * record.slope_threshold)
     holds = answer.finite & (answer.value >= now.best_value - REAL_DECREASE * record.threshold)
     holds &= is_far | _is_smooth(now, answer, details, context)
     holds &= ~is_last | jnp.all(jnp.abs(findings.mismatch) <= allowance)

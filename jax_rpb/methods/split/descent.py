@@ -81,9 +81,8 @@ def _with_units(now: Iterate, gradient: Array) -> Iterate:
     logs = jnp.minimum(logs, 0.9 * math.log(jnp.finfo(logs.dtype).max))
     shifts = logs - jnp.log(now.units)
     shift = jnp.mean(shifts)
-    changes = (jnp.max(jnp.abs(shifts - shift)) > math.log(now.inverse.outdated_by)) | (
-        now.inverse.scale == 0
-    )
+    changes = jnp.max(jnp.abs(shifts - shift)) > math.log(now.inverse.outdated_by)
+    changes |= now.inverse.scale == 0
     inverse = now.inverse.forgotten(changes)
     return now._replace(
         units=jnp.where(changes, jnp.exp(logs), now.units),
@@ -102,9 +101,8 @@ def _first_direction(now: Iterate) -> Array:
 
 
 def _counted(before: Round, decrease: Array, opens: Array) -> Round:
-    pace = before.pace + (decrease - before.pace) / (
-        1 + LATEST * before.steps.astype(decrease.dtype)
-    )
+    latest = 1 + LATEST * before.steps.astype(decrease.dtype)
+    pace = before.pace + (decrease - before.pace) / latest
     after = before._replace(steps=before.steps + 1, decrease=before.decrease + decrease, pace=pace)
     return numerics.select(opens, jax.tree.map(jnp.zeros_like, after), after)
 

@@ -75,8 +75,12 @@ def measured(now: Iterate, near: Answer, context: Context) -> Record:
     bending = _finite(jnp.abs(near.subgradient - now.gradient) @ now.sizes_at(now.best)) / NEAR
     slope_rounding = stretch * rounding + roughness + bending * jnp.all(now.best == now.centre)
     blur = rounding + roughness + ROUNDINGS * context.value_eps * value
+    # Wrong slopes look like roughness too, so that excuses them only in a loss that has cancelled.
+    has_cancelled = value <= VANISHED * context.value_eps * fall
+    doubt = rounding + has_cancelled * roughness + ROUNDINGS * context.value_eps * value
     return record._replace(
         rounding=rounding + roughness,
         threshold=jnp.maximum(accuracy * size, blur),
+        doubt=jnp.maximum(accuracy * size, doubt),
         slope_threshold=jnp.maximum(accuracy**SLOPE_POWER * size, ROUNDINGS * slope_rounding),
     )
