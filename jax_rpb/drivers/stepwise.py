@@ -53,7 +53,8 @@ class _Steps:
         self._shared = shared_step.find(settings, loss.program.oracle.outputs[0].dtype, place)
         self._evaluations, self._rows = Evaluations(loss, inputs, place), rows
         self.spans_devices = self._evaluations.span_devices
-        self.carry = self._shared.first_carry(x0, settings)
+        if not self.spans_devices:  # else the step is not used, so it is not waited for
+            self.carry = self._shared.first_carry(x0, settings)
 
     def advance(self) -> None:
         """One evaluation and one step, and more of them for as long as the shortcut holds."""

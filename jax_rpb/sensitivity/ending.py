@@ -42,19 +42,18 @@ class End(NamedTuple):
     @classmethod
     def of(cls, state: State) -> "End":
         now = state._iterate
+        # A stall is no solution if `Split` gave up, or if wrong subgradients caused it.
+        misled = now.status == int(Status.STALLED)
         if isinstance(now, SplitIterate):
-            units = natural(now.sizes_at(now.best), now.envelope)
-            units *= numerics.ratio(1, jnp.max(now.envelope * units), 1)
-            status = jnp.where(now.status == int(Status.STALLED), int(Status.RUNNING), now.status)
-            return cls(now.best, status.astype(now.status.dtype), now.record.threshold, units)
-        assert isinstance(now, Iterate)
-        envelope = now.memory.envelope
-        units = natural(now.units, envelope)
+            sizes, envelope, threshold = now.sizes_at(now.best), now.envelope, now.record.threshold
+        else:
+            assert isinstance(now, Iterate)
+            sizes, envelope, threshold = now.units, now.memory.envelope, now.memory.watch.reach
+            misled &= now.suspect
+        units = natural(sizes, envelope)
         units *= numerics.ratio(1, jnp.max(envelope * units), 1)
-        # A stall that wrong subgradients caused is no solution.
-        misled = now.suspect & (now.status == int(Status.STALLED))
         status = jnp.where(misled, int(Status.RUNNING), now.status).astype(now.status.dtype)
-        return cls(now.best, status, now.memory.watch.reach, units)
+        return cls(now.best, status, threshold, units)
 
 
 def _legs(inputs: Inputs) -> list[Settings]:

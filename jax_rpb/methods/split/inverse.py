@@ -18,7 +18,7 @@ STIFF_SHARE = 0.75
 
 
 class Pair(NamedTuple):
-    """A step and the change of gradient along it. One that does not count holds zeros."""
+    """A step and the change of gradient along it. One that does not count has a curvature of 0."""
 
     step: Array
     change: Array
@@ -28,6 +28,10 @@ class Pair(NamedTuple):
     @property
     def counts(self) -> Array:
         return self.curvature > 0
+
+    def scale_or(self, otherwise: Array) -> Array:
+        """The multiple of the identity that best turns the change into the step."""
+        return jnp.where(self.counts, numerics.ratio(self.curvature, self.square), otherwise)
 
 
 def pair_of(step: Array, change: Array) -> Pair:
@@ -63,7 +67,7 @@ class Dense(NamedTuple):
     def applied(self, pair: Pair, gradient: Array) -> tuple["Dense", Array, Array]:
         """Learn from the pair up to `gradient`, and multiply that by the inverse and the step."""
         learnt = self.factor > 0
-        scale = jnp.where(pair.counts, numerics.ratio(pair.curvature, pair.square), self.scale)
+        scale = pair.scale_or(self.scale)
         product = jnp.where(learnt, self.factor * (self.matrix @ gradient), scale * gradient)
         image = jnp.where(learnt, product - self.product, scale * pair.change)
         share = numerics.ratio(image @ pair.change, pair.curvature, 1)
@@ -123,7 +127,7 @@ class Limited(NamedTuple):
         row = jnp.where(new, pair.square, by_changes)
         squares = jnp.where(new, row[:, None], jnp.where(new[:, None], row, self.squares))
         curvatures = jnp.where(new, pair.curvature, self.curvatures)
-        scale = jnp.where(pair.counts, numerics.ratio(pair.curvature, pair.square), self.scale)
+        scale = pair.scale_or(self.scale)
 
         q = triangle @ products[:slots]
         p = (curvatures * q + scale * (squares @ q - products[slots:])) @ triangle

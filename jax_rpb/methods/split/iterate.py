@@ -75,8 +75,8 @@ class Record(NamedTuple):
     rise: Array  # of the loss, at the far point
     rounding: Array  # of the loss
     threshold: Array  # the decrease that is not worth pursuing
-    doubt: Array  # how wrong a value may be, for the check of the slopes
     slope_threshold: Array  # the same, for the gradient times the variables' sizes
+    doubt: Array  # how wrong a value may be, for the check of the slopes
     ceiling: Array  # the highest loss at a round's end. At first, an earlier method's fall
     reach: Array  # the largest size of the centre at a round's end
     start_size: Array
