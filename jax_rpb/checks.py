@@ -4,8 +4,10 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Collection
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 MEMORY_VARIABLE = "JAX_RPB_MEMORY_LIMIT_GB"
@@ -39,6 +41,38 @@ def check_bundle_size(size: object, smallest: int) -> None:
         raise ValueError(
             f"bundle_size must be None or an integer of at least {smallest} (the centre's cut, an "
             f"aggregate and the newest cut), not {size!r}."
+        )
+
+
+def limit_array(limit: Any, name: str, shape: tuple[int, ...] | None = None) -> Any:
+    """A limit as a real array, on the host unless it is JAX's. It must broadcast to any `shape`."""
+    on_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(limit))
+    array = np.asarray(limit) if on_host else jnp.asarray(limit)
+    if array.dtype.kind not in "biufV":
+        raise TypeError(f"{name} must be real numbers, with inf for no limit, not {limit!r}.")
+    if shape is not None:
+        lengths = zip(reversed(array.shape), reversed(shape), strict=False)
+        if array.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in lengths):
+            raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}.")
+    return array
+
+
+def admits_a_number(lower: Any, upper: Any) -> Any:
+    return (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
+
+
+def check_limits(name: str, lower: Any, upper: Any) -> None:
+    """Raise if some pair leaves no number, as far as that can be known before the run."""
+    known = [
+        np.asarray(absent if isinstance(limit, jax.core.Tracer) else limit)
+        for limit, absent in ((lower, -math.inf), (upper, math.inf))
+    ]
+    lower, upper = np.broadcast_arrays(*known)
+    if not (admitted := admits_a_number(lower, upper)).all():
+        entry = int(np.argmin(admitted))
+        raise ValueError(
+            f"{name} leave no number: at entry {entry}, lower is {lower.flat[entry]} and upper is "
+            f"{upper.flat[entry]}. For no limit, use None or an infinity."
         )
 
 

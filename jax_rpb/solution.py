@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     NONFINITE = 5
     UNBOUNDED = 6
+    INFEASIBLE = 7
 
 
 def status_code(status: Status) -> Array:
@@ -69,6 +70,10 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The loss keeps falling without bound. Check its sign, or add a penalty or regulariser."
+    ),
+    Status.INFEASIBLE: (
+        "No point nearby is within all the limits; x is the one that violates them least. Check "
+        "the bounds and constraints. If they are not convex, try another start."
     ),
 }
 

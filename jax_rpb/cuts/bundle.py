@@ -49,6 +49,13 @@ class Bundle(NamedTuple):
         return jnp.maximum(diagonal(self.products.dd), 0) / 2 + self.spread
 
 
+class Reaction(NamedTuple):
+    """The bounds' part of the latest dual: a cut of their indicator function."""
+
+    normal: Array
+    error: Array
+
+
 def diagonal(matrix: Array) -> Array:
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
@@ -239,12 +246,13 @@ def usual_slopes(bundle: Bundle) -> Array:
     return jax.lax.fori_loop(0, bundle.live.size, add, jnp.zeros_like(bundle.subgradients[0]))
 
 
-def certificate(bundle: Bundle) -> Certificate:
+def certificate(bundle: Bundle, reaction: Reaction | None) -> Certificate:
     """The aggregate (16) of the latest dual, in the caller's own variables."""
+    normal, slack = reaction or (0, 0)
     reach = jnp.sqrt(jax.lax.map(lambda offset: offset @ offset, bundle.offsets) + bundle.variance)
     found = Certificate(
-        subgradient_norm=numerics.norm(bundle.weights @ bundle.subgradients),
-        error=jnp.maximum(bundle.weights @ bundle.errors, 0),
+        subgradient_norm=numerics.norm(bundle.weights @ bundle.subgradients + normal),
+        error=jnp.maximum(bundle.weights @ bundle.errors, 0) + slack,
         radius=jnp.sum(jnp.where(bundle.weights > 0, bundle.weights * reach, 0)),
     )
     # With no cut there is no evidence, and zeros would claim the best possible.

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.cuts import bounded
 from jax_rpb.cuts import bundle as cuts
-from jax_rpb.cuts.bundle import Bundle
+from jax_rpb.cuts.bundle import Bundle, Reaction
 from jax_rpb.cuts.metric import Metric
 from jax_rpb.cuts.qp import solve_dual
 from jax_rpb.solution import Certificate, Status, status_code
+from jax_rpb.tracing.box import Box
 
 T = TypeVar("T")
 
@@ -43,6 +45,7 @@ class Iterate(NamedTuple):
     units: Array  # of the variables
     suspect: Array  # some subgradient has been found wrong
     claim: Claim | None
+    reaction: Reaction | None = None  # where there are bounds
 
     @property
     def unstarted(self) -> Array:
@@ -64,7 +67,12 @@ class Iterate(NamedTuple):
 
     @property
     def certificate(self) -> Certificate:
-        return self._unless_claimed(cuts.certificate(self.bundle), lambda claim: claim.certificate)
+        own = cuts.certificate(self.bundle, self.reaction)
+        return self._unless_claimed(own, lambda claim: claim.certificate)
+
+    def unheld(self, vector: Array) -> Array:
+        """Without the entries of the variables that a bound holds."""
+        return vector if self.reaction is None else jnp.where(self.reaction.normal == 0, vector, 0)
 
     @property
     def prox_parameters(self) -> tuple[Array, Array]:
@@ -80,13 +88,15 @@ class Iterate(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The proximal point of the model, as a step from the centre."""
+    """The proximal point of the model. The aggregate includes the `reaction`."""
 
     bundle: Bundle  # with the new weights
     subgradient: Array  # the aggregate's g
-    step: Array
+    trial: Array
     squared_length: Array  # of the step, in the metric
     error: Array  # the aggregate's e + eta d
+    typical: Array  # what the subgradients in the aggregate would promise, if they did not cancel
+    reaction: Reaction | None = None
 
 
 def first_iterate(x0: Array, slots: int, metric: Metric, memory: Any) -> Iterate:
@@ -133,10 +143,13 @@ def least_eta(errors: Array, distances: Array, counted: Array) -> Array:
     return jnp.max(jnp.where(counted, numerics.ratio(-errors, distances), 0), initial=0)
 
 
-def proximal_point(
-    bundle: Bundle, metric: Metric, eta: Array, mu: Array, errors: Array, qp: str, accuracy: float
-) -> Proposal:
+def _weighted(bundle: Bundle, weights: Array) -> Bundle:
+    return bundle._replace(weights=weights, idle=jnp.where(weights > 0, 0, bundle.idle + 1))
+
+
+def proximal_point(now: Iterate, errors: Array, qp: str, accuracy: float) -> Proposal:
     """(15), through the dual. `errors` are the shifted errors e_i + eta d_i."""
+    bundle, metric, eta, mu = now.bundle, now.metric, now.eta, now.mu
     gg, gd, dd = bundle.products
     quadratic = (gg + eta * (gd + gd.T + eta * dd)) / mu
     weights = solve_dual(quadratic, errors, bundle.live, bundle.weights, qp, accuracy)
@@ -144,9 +157,33 @@ def proximal_point(
     subgradient = weights @ bundle.subgradients
     offset = -(metric.slope(subgradient) + eta * metric.offset(weights @ bundle.offsets)) / mu
     return Proposal(
-        bundle._replace(weights=weights, idle=jnp.where(weights > 0, 0, bundle.idle + 1)),
+        _weighted(bundle, weights),
         subgradient,
-        metric.displacement(offset),
+        now.centre + metric.displacement(offset),
         offset @ offset,
         weights @ jnp.where(bundle.live, errors, 0),
+        weights @ cuts.diagonal(gg) / mu,
+    )
+
+
+def proximal_point_in(box: Box, now: Iterate, errors: Array, qp: str, accuracy: float) -> Proposal:
+    """`proximal_point`, within bounds."""
+    bundle, metric, eta, mu = now.bundle, now.metric, now.eta, now.mu
+    assert now.reaction is not None
+    slopes = metric.slope(bundle.subgradients) + eta * metric.offset(bundle.offsets)
+    errors, steps = jnp.where(bundle.live, errors, 0), Box(*(side - now.centre for side in box))
+    problem = bounded.Subproblem(slopes, errors, bundle.live, metric, mu, steps)
+    found = bounded.solve(problem, bundle.weights, now.reaction.normal, qp, accuracy)
+    weights, normal, offset = found.dual
+    held = metric.subgradient(-mu * offset - eta * metric.offset(weights @ bundle.offsets))
+    trial = jnp.where(found.step == steps.lower, box.lower, now.centre + found.step)
+    reaction = Reaction(normal, bounded.slack(steps, normal))
+    return Proposal(
+        _weighted(bundle, weights),
+        jnp.where(normal == 0, weights @ bundle.subgradients, held),
+        jnp.where(found.step == steps.upper, box.upper, trial),
+        offset @ offset,
+        jnp.where(found.promise < jnp.inf, weights @ errors + reaction.error, jnp.inf),
+        found.typical,
+        reaction,
     )

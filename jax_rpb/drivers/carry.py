@@ -16,10 +16,12 @@ from jax_rpb.stepping.amendments import following
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.stepping.state import State, flat_solution, start
 from jax_rpb.stepping.step import advance
+from jax_rpb.tracing.box import Box
 from jax_rpb.tracing.noise import Noise, perturbed_answer
 from jax_rpb.tracing.oracle import Oracle, Parameters
 
-Injected = tuple[Noise, Array] | None  # the errors to add to the oracle's answers, and their key
+# The errors to add to the oracle's answers, their key, and the bounds that they must respect.
+Injected = tuple[Noise, Array, Box | None] | None
 Evaluate = Callable[[Oracle, Array, Parameters], Outputs]  # a method's own
 
 
@@ -100,9 +102,9 @@ def ask(
     """`(value, subgradient, aux, *details)` at `x`, after `nfev` evaluations."""
     if injected is None:
         return evaluate(oracle, x, parameters)
-    noise, key = injected
+    noise, key, box = injected
     levels, key = noise._levels(x, oracle.layout), jax.random.fold_in(key, nfev)
-    return perturbed_answer(lambda x: evaluate(oracle, x, parameters), x, levels, key)
+    return perturbed_answer(lambda x: evaluate(oracle, x, parameters), x, levels, key, box)
 
 
 def tell(carry: Carry, value: Array, subgradient: Array, aux: PyTree, *details: Any) -> Carry:

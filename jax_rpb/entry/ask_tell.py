@@ -12,6 +12,7 @@ from jax_rpb.stepping.settings import Settings, settle
 from jax_rpb.stepping.state import State, start
 from jax_rpb.stepping.step import advance
 from jax_rpb.tracing import devices
+from jax_rpb.tracing.box import Bounds, box_of
 from jax_rpb.tracing.layout import Layout, as_point
 from jax_rpb.tracing.noise import Noise
 
@@ -29,6 +30,7 @@ def init(
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
     noise: Noise | None = None,
+    bounds: Bounds | None = None,
 ) -> State:
     """Start a solve whose oracle you call yourself. The options are those of `minimize`.
 
@@ -41,7 +43,8 @@ def init(
     [1.0, 1.0]
     """
     point = as_point(x0)
-    return _start(point, settle(Layout.of(point), method, tol, max_evals, noise))
+    box = box_of(bounds, point)
+    return _start(point, settle(Layout.of(point), method, tol, max_evals, noise, box))
 
 
 @jax.jit

@@ -40,5 +40,5 @@ def with_detour(inputs: Inputs, method: Method[Any] | None, tol: Any, oracle: Or
     after = 0 if forced else _bundle_evaluations(reading, oracle.layout.size)
     if after is None:
         return inputs
-    detour = settle(oracle.layout, Split._of(oracle), tol, settings.max_evals, None)
+    detour = settle(oracle.layout, Split._of(oracle), tol, settings.max_evals, None, settings.box)
     return inputs._replace(detour=Detour(detour, after))

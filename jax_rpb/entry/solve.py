@@ -16,6 +16,7 @@ from jax_rpb.methods import Method, Split
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.stepping.settings import Settings, settle
 from jax_rpb.tracing import sharding, staging
+from jax_rpb.tracing.box import Bounds, box_of
 from jax_rpb.tracing.layout import Layout, as_point
 from jax_rpb.tracing.noise import Noise, Perturbed
 from jax_rpb.tracing.oracle import Form, Oracle, Parameters
@@ -32,6 +33,7 @@ def minimize(
     args: Any = (),
     *,
     method: Method[Any] | None = None,
+    bounds: Bounds | None = None,
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
     noise: Noise | None = None,
@@ -53,6 +55,8 @@ def minimize(
         args: further arguments of `fun`. Anything but a tuple is one argument.
         method: None chooses between `Adaptive()`, a bundle method, and `Split()`, which reads
             the loss's kinks. `Classic()` is the paper's Algorithm 6.
+        bounds: `(lower, upper)`, each None, a number, or a pytree like x0 or a prefix of it.
+            `fun` is never evaluated outside them.
         tol: the decrease, relative to the loss, that is not worth pursuing. None suits the dtype.
         max_evals: the most oracle calls. None means `min(2000 + 200 n, 50000)`.
         noise: how wrong `fun` may be.
@@ -69,12 +73,13 @@ def minimize(
     if not callable(fun):
         raise TypeError(f"fun must be a function of x, not {fun!r}.")
     point, injected = as_point(x0), None
+    box = box_of(bounds, point)
     if isinstance(fun, Perturbed):
-        injected = (fun.noise._traced(Layout.of(point)), fun.key)
+        injected = (fun.noise._traced(Layout.of(point)), fun.key, box)
         noise = injected[0] if noise is None else noise
         fun, value_and_grad = fun.fun, False
     main = None if isinstance(method, Split) else method
-    settings = settle(Layout.of(point), main, tol, max_evals, noise)
+    settings = settle(Layout.of(point), main, tol, max_evals, noise, box)
     rows = _history_rows(settings) if history else 0
     form = Form(settings.layout, bool(has_aux), bool(value_and_grad))
 

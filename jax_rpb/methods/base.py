@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.solution import Certificate
+from jax_rpb.tracing.box import Box, allowed, beside
 from jax_rpb.tracing.layout import Layout
 from jax_rpb.tracing.noise import NoiseLevels
 from jax_rpb.tracing.oracle import Oracle, Parameters
@@ -42,11 +43,18 @@ class Context(NamedTuple):
     nfev: Array  # answers so far
     layout: Layout
     value_eps: float
+    box: Box | None
 
     @property
     def accuracy(self) -> Array:
         """The relative accuracy that the solve aims at."""
         return jnp.maximum(self.tol, max(self.value_eps, self.layout.eps))
+
+    def allowed(self, point: Array) -> Array:
+        return allowed(point, self.layout, self.box)
+
+    def beside(self, point: Array, way: Array) -> Array:
+        return beside(point, way, self.layout, self.box)
 
 
 class Iterate(Protocol):
@@ -149,6 +157,13 @@ class Method(abc.ABC, Generic[IterateT]):
     def _start(self, x0: Array, slots: int) -> IterateT:
         """The state before any answer, with `x0` for its trial."""
 
+    def _bounded(self, first: IterateT) -> IterateT:
+        """The state before any answer, with room for what bounds need."""
+        raise ValueError(
+            f"{type(self).__name__} takes no bounds or constraints. Leave method out, or use "
+            "rpb.Adaptive()."
+        )
+
     def _fall(self, now: IterateT) -> Array:
         """How far the loss has come down. Near a loss of 0, that is its only scale."""
         return jnp.zeros_like(now.value)
@@ -161,7 +176,7 @@ class Method(abc.ABC, Generic[IterateT]):
     def _advance(self, now: IterateT, answer: Answer, context: Context) -> IterateT:
         """Take in the answer at `now.trial`, which is finite the first time, and propose the next.
 
-        A new trial must have passed through `context.layout.representable`.
+        A new trial must come from `context.allowed` or `context.beside`.
         """
 
 

@@ -122,11 +122,9 @@ class Classic(Method[Iterate]):
     def _trial_point(self, now: Iterate, shift: Array, context: Context) -> Iterate:
         """Step 2: (24), and the predicted decrease (25) in its form (31)."""
         errors = now.bundle.errors + now.eta * now.bundle.distances
-        found = model.proximal_point(
-            now.bundle, now.metric, now.eta, now.mu, errors, self.qp, EXACT
-        )
+        found = model.proximal_point(now, errors, self.qp, EXACT)
         predicted = found.error + 2 * shift + (now.mu + now.eta / 2) * found.squared_length
-        trial = context.layout.representable(now.centre + found.step)
+        trial = context.allowed(found.trial)
         return now._replace(bundle=found.bundle, trial=trial, predicted_decrease=predicted)
 
     def _manage_bundle(self, bundle: Bundle) -> tuple[Bundle, Array]:

@@ -18,6 +18,8 @@ _NO_DERIVATIVE = "If you need none, wrap what the loss reads in jax.lax.stop_gra
 def refuse_unless_possible(oracle: Oracle, inputs: Inputs) -> None:
     if inputs.settings.noise is not None or inputs.injected is not None:
         reason = "a noisy oracle hides the kinks that the solution lies on. Leave out noise"
+    elif inputs.settings.box is not None:
+        reason = "it has bounds or constraints. Write them as an exact penalty in the loss"
     elif oracle.supplies_subgradient:
         reason = "value_and_grad=True hides the loss's second derivatives. Pass the loss itself"
     elif oracle.layout.size > MOST_VARIABLES:

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.methods.base import Iterate
-from jax_rpb.tracing.layout import Layout
+from jax_rpb.methods.base import Context, Iterate
 
 # A probe lies a few units of rounding from the point whose subgradient it stands in for. One that
 # fails is repeated further out, for kinks that the loss's own rounding makes wider.
@@ -18,9 +17,9 @@ MOST_PROBES = 3
 FLOOR = 1e-3  # of a variable's size, so that one near 0 still moves the loss
 
 
-def probe(now: Iterate, attempt: Array, seed: Array, layout: Layout) -> Array:
+def probe(now: Iterate, attempt: Array, seed: Array, context: Context) -> Array:
     point = now.trial
     floor = now.sizes_at(point) * jnp.where(point == 0, 1, FLOOR)
     sizes = jnp.maximum(jnp.abs(point), floor)
-    radius = RADIUS * layout.eps * GROWTH ** (attempt.astype(point.dtype) - 1)
-    return layout.representable(point + radius * sizes * numerics.scatter_directions(seed, point))
+    radius = RADIUS * context.layout.eps * GROWTH ** (attempt.astype(point.dtype) - 1)
+    return context.beside(point, radius * sizes * numerics.scatter_directions(seed, point))

@@ -9,6 +9,7 @@ from jax import Array
 
 from jax_rpb import checks
 from jax_rpb.methods import Adaptive, Method
+from jax_rpb.tracing.box import Box
 from jax_rpb.tracing.layout import Layout
 from jax_rpb.tracing.noise import Noise, check_noise
 
@@ -27,10 +28,16 @@ class Settings:
     noise: Noise | None
     layout: Layout = dataclasses.field(metadata={"static": True})
     slots: int = dataclasses.field(metadata={"static": True})
+    box: Box | None = None
 
 
 def settle(
-    layout: Layout, method: Method[Any] | None, tol: Any, max_evals: Any, noise: Noise | None
+    layout: Layout,
+    method: Method[Any] | None,
+    tol: Any,
+    max_evals: Any,
+    noise: Noise | None,
+    box: Box | None = None,
 ) -> Settings:
     """Check the caller's options, and fill in the defaults."""
     method = Adaptive() if method is None else method
@@ -53,4 +60,4 @@ def settle(
         tol = float(tol)
     if not isinstance(max_evals, jax.core.Tracer):
         max_evals = min(int(max_evals), MOST_EVALS)
-    return Settings(method, tol, max_evals, noise, layout, method._slots(layout))
+    return Settings(method, tol, max_evals, noise, layout, method._slots(layout), box)

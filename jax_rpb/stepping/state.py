@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.methods.base import Iterate
-from jax_rpb.solution import PyTree, Solution, Status, method_code
+from jax_rpb.solution import PyTree, Solution, Status, first_status, method_code
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing import devices
 
@@ -68,7 +68,12 @@ def start(flat: Array, settings: Settings) -> State:
     budget = jnp.asarray(settings.max_evals).astype(jnp.int32)
     settings = jax.tree.map(lambda number: jnp.asarray(number, layout.dtype), settings)
     settings = dataclasses.replace(settings, max_evals=budget)
-    iterate = settings.method._start(flat, settings.slots)
+    method, box = settings.method, settings.box
+    flat = flat if box is None else box.clip(flat)
+    iterate = method._start(flat, settings.slots)
+    if box is not None:
+        status = first_status((box.is_empty, Status.INFEASIBLE))
+        iterate = method._bounded(iterate)._replace(status=status)
     zero = jnp.zeros((), jnp.int32)
     return State(
         _format=zero + FORMAT,

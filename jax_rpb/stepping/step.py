@@ -22,7 +22,9 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
     settings, now = state._settings, state._iterate
     layout = settings.layout
     value_eps = numerics.eps(value) if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
-    value = value.astype(layout.dtype)
+    value, box = value.astype(layout.dtype), settings.box
+    if box is not None:
+        subgradient = jnp.where(box.pinned, 0, subgradient)
 
     # A probe's cut is moved to the trial point, whose value was held for it.
     held = jnp.where(state._probes > 0, state._held, value)
@@ -41,12 +43,18 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
         nfev=state.nfev,
         layout=layout,
         value_eps=max(value_eps, numerics.eps(value)),
+        box=box,
     )
     after = numerics.when(
         ~retries & ~unusable,
         lambda now: settings.method._advance(now, answer, context),
         now._replace(value=jnp.where(first, held, now.value), serious=jnp.zeros((), bool)),
     )
+    if box is not None:  # a loss such as x log x is often not finite right on its bounds
+        inner = context.allowed(box.inset(now.trial))
+        moves_in = unusable & first & ~retries & state._sound_start & jnp.any(inner != now.trial)
+        after = numerics.select(moves_in, after._replace(centre=inner, trial=inner), after)
+        unusable &= ~moves_in
 
     nfev = state.nfev + 1
     status = first_status(
@@ -59,7 +67,7 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
     status = first_status((out_of_budget, Status.MAX_EVALS), otherwise=status)
 
     probes = jnp.where(retries, state._probes + 1, 0)
-    asked = numerics.when(retries, lambda _: probe(after, probes, nfev, layout), after.trial)
+    asked = numerics.when(retries, lambda _: probe(after, probes, nfev, context), after.trial)
     return dataclasses.replace(
         state,
         _iterate=after._replace(status=status),

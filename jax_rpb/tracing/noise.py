@@ -16,6 +16,7 @@ from jax_rpb import numerics
 from jax_rpb.checks import check_non_negative
 from jax_rpb.solution import PyTree
 from jax_rpb.tracing import gradients, programs
+from jax_rpb.tracing.box import Box
 from jax_rpb.tracing.layout import Layout, as_point
 
 Bound = float | Array | Callable[[PyTree], Any]
@@ -139,11 +140,13 @@ def perturbed_answer(
     x: Array,
     levels: NoiseLevels,
     key: Array,
+    box: Box | None = None,
 ) -> tuple[Array, Array, PyTree]:
     """`exact(x)`, which is `(value, subgradient, aux)`, with errors drawn inside `levels`."""
     value_key, grad_key, point_key = jax.random.split(key, 3)
     value, subgradient, aux = exact(x)
     nearby = x + levels.radius * _in_unit_ball(point_key, x)
+    nearby = nearby if box is None else box.clip(nearby)
     subgradient = jax.lax.cond(levels.radius > 0, lambda: exact(nearby)[1], lambda: subgradient)
     error = jax.random.uniform(value_key, (), x.dtype, -levels.below, levels.above)
     subgradient = subgradient + levels.grad * _in_unit_ball(grad_key, x)

@@ -73,17 +73,20 @@ def _along_floor(now: Iterate, sizes: Array, ways: Array) -> Array:
 def _first_leap(now: Iterate, changes: Array, context: Context) -> Array:
     """The way along the floor, or 0 where no slope can be hiding."""
     appeal, watch, sizes = now.memory.appeal, now.memory.watch, now.sizes_at(now.centre)
-    walls = cuts.usual_slopes(now.bundle)
+    walls = now.unheld(cuts.usual_slopes(now.bundle))
     # A subgradient from right on the kink may show no wall at all, and then points the way itself.
     bare = 2 * jnp.abs(now.memory.aggregate) @ sizes > walls @ sizes
     walls = jnp.where(bare, changes, walls)
     # A start at 0 shows no size, so the guess is held to what the loss has been seen to do.
     seen = units.DOMINANCE * (watch.sensitivity + watch.fall + jnp.abs(now.value))
     sizes = jnp.minimum(sizes, numerics.ratio(seen, walls, jnp.inf))
+    sizes = jnp.maximum(now.unheld(sizes), numerics.eps(sizes) * sizes)
 
     def find(nowhere: Array) -> Array:
         # The aggregate is a hint only: the walls' curvature between its cuts can cancel it.
-        others = [numerics.scatter_directions(2 * context.nfev + k, sizes) for k in (0, 1)]
+        others = [
+            now.unheld(numerics.scatter_directions(2 * context.nfev + k, sizes)) for k in (0, 1)
+        ]
         tried = jnp.stack([-sizes * now.memory.aggregate, *others])
         ways = _along_floor(
             now, sizes, jax.vmap(lambda v: numerics.ratio(v, numerics.norm(v)))(tried)
@@ -106,7 +109,7 @@ def _first_leap(now: Iterate, changes: Array, context: Context) -> Array:
 
 def _unexplored(now: Iterate, changes: Array) -> Array:
     """The variables that the check hardly moved, since it took their slopes to be as of old."""
-    memory, slopes = now.memory, jnp.abs(now.memory.aggregate)
+    memory, slopes = now.memory, now.unheld(jnp.abs(now.memory.aggregate))
     steady = 2 * changes < slopes
     matters = slopes * now.sizes_at(now.centre) > REAL_DECREASE * memory.watch.reach
     return steady & matters & (memory.envelope > OUTDATED * slopes) & ~memory.appeal.away
@@ -133,9 +136,9 @@ def proceed(now: Iterate, context: Context) -> Iterate:
     """After a step that made a claim, or that follows a leap: go on, leap, check again or end."""
     appeal, watch = now.memory.appeal, now.memory.watch
     assert now.claim is not None
-    made = Claim(now.centre, now.value, now.status, cuts.certificate(now.bundle))
+    made = Claim(now.centre, now.value, now.status, cuts.certificate(now.bundle, now.reaction))
     claim = numerics.select(appeal.away, now.claim, made)
-    changes = cuts.slope_changes(now.bundle, now.memory.aggregate)
+    changes = now.unheld(cuts.slope_changes(now.bundle, now.memory.aggregate))
     way = jnp.where(appeal.away, appeal.way, _first_leap(now, changes, context))
     checks = appeal.checks + ~appeal.away
 
@@ -163,7 +166,7 @@ def proceed(now: Iterate, context: Context) -> Iterate:
     return now._replace(
         centre=jnp.where(returns, claim.x, now.centre),
         value=jnp.where(returns, claim.value, now.value),
-        trial=jnp.where(leaps, context.layout.representable(claim.x + leap), now.trial),
+        trial=jnp.where(leaps, context.allowed(claim.x + leap), now.trial),
         serious=falls | (now.serious & ~now.memory.appeal.away),
         fresh=now.fresh | leaps | again,
         status=jnp.where(returns & ~leaps & ~again, claim.status, running),

@@ -137,7 +137,7 @@ def examine(now: Iterate, answer: Answer, limits: Thresholds, context: Context) 
     nearer = numerics.ratio(_length(now, now.trial - now.centre), _length(now, charge.way))
     closeness = CLOSENESS[0] * jnp.minimum(nearer, 1)
     closeness = jnp.clip(needed, closeness, CLOSENESS[1]) * (accused & again)
-    step = context.layout.representable(now.trial + closeness * charge.way) - now.trial
+    step = context.allowed(now.trial + closeness * charge.way) - now.trial
     failures = jnp.where(accused, wrong & ~again, -PARDON).astype(step.dtype)
     audit = Audit(
         height=answer.value - answer.error + answer.subgradient @ step,

@@ -115,6 +115,11 @@ class Adaptive(Method[Iterate]):
         metric = (Dense if dense else Diagonal).of(jnp.ones_like(x0))
         return model.first_iterate(x0, slots, metric, memory)._replace(claim=model.no_claim(x0))
 
+    def _bounded(self, first: Iterate) -> Iterate:
+        return first._replace(
+            reaction=cuts.Reaction(*map(jnp.zeros_like, (first.centre, first.mu)))
+        )
+
     def _fall(self, now: Iterate) -> Array:
         return now.memory.watch.ceiling - now.best_value
 
@@ -153,17 +158,21 @@ class Adaptive(Method[Iterate]):
         needed = proximity.convexification(now.eta, bundle.errors + slack, distances, bundle.live)
         eta, mu = proximity.balanced(needed, now.mu)
         errors = jnp.maximum(bundle.errors + eta * distances, 0)
-        found = model.proximal_point(bundle, now.metric, eta, mu, errors, self.qp, QP_ACCURACY)
+        subproblem = (now._replace(eta=eta, mu=mu), errors, self.qp, QP_ACCURACY)
+        if context.box is None:
+            found = model.proximal_point(*subproblem)
+        else:
+            found = model.proximal_point_in(context.box, *subproblem)
         predicted = found.error + mu * found.squared_length
-        typical = found.bundle.weights @ cuts.diagonal(bundle.products.gg) / mu
         return now._replace(
-            trial=context.layout.representable(now.centre + found.step),
+            trial=context.allowed(found.trial),
+            reaction=found.reaction,
             bundle=found.bundle,
             eta=needed,
             mu=mu,
             predicted_decrease=predicted,
             memory=now.memory._replace(
-                aggregate=found.subgradient, cancellation=numerics.ratio(typical, predicted)
+                aggregate=found.subgradient, cancellation=numerics.ratio(found.typical, predicted)
             ),
         )
 
@@ -191,13 +200,12 @@ def _descent_test(now: Iterate, answer: Answer, limits: Thresholds, context: Con
 
 def _take_stock(now: Iterate, outcome: Outcome, context: Context) -> tuple[Iterate, Thresholds]:
     """Update what the stopping rule knows, and what counts as no decrease here."""
-    now = model.aside(
-        context.first,
-        lambda now: now._replace(
-            units=units.from_start(now.centre, now.value, outcome.subgradient, context.layout)
-        ),
-        now,
-    )
+
+    def with_units(now: Iterate) -> Iterate:
+        found = units.from_start(now.centre, now.value, outcome.subgradient, context.layout)
+        return now._replace(units=units.within(context.box, found))
+
+    now = model.aside(context.first, with_units, now)
     sizes = units.of_path(now.sizes_at(now.centre))
     slope = numerics.rough_norm(outcome.subgradient * sizes)
     nearby = jnp.where(outcome.gain > -proximity.OVERSHOOT, outcome.subgradient, 0)
@@ -227,7 +235,7 @@ def _restart_if_fresh(
     """Step 1, for the start and for each check."""
 
     def first_metric(metric: Metric) -> Metric:
-        return metric.of(restart.first_scale(now, outcome.subgradient, limits, context.first))
+        return metric.of(restart.first_scale(now, outcome.subgradient, limits, context))
 
     return now._replace(
         bundle=cuts.keep_only(now.bundle, ~now.fresh),
@@ -281,7 +289,7 @@ def _learn(
     lesson = curvature.Lesson(
         slot=slot,
         step=outcome.offset,
-        jump=outcome.subgradient - memory.aggregate,
+        jump=now.unheld(outcome.subgradient - memory.aggregate),
         errors=errors,
         distances=distances,
         slack=slack,

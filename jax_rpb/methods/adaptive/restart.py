@@ -42,7 +42,7 @@ def scout(now: Iterate, limits: Thresholds, context: Context) -> Array:
     longest = jnp.minimum(share, SILENT_RANGE) * now.sizes_at(now.centre)
     lengths = jnp.minimum(numerics.ratio(change, slopes, jnp.inf), longest)
     way = lengths * numerics.scatter_directions(context.nfev, lengths)
-    return context.layout.representable(now.centre + way)
+    return context.beside(now.centre, way)
 
 
 def recalled(now: Iterate, answer: Answer, limits: Thresholds, context: Context) -> Iterate:
@@ -53,19 +53,25 @@ def recalled(now: Iterate, answer: Answer, limits: Thresholds, context: Context)
     # Up the side of a bowl, a cut's error is as large as the rise.
     bowl = jnp.minimum(rise, 2 * error) > jnp.maximum(rise / 2, limits.real_decrease + limits.doubt)
     too_far = (~answer.finite | (bowl & ~memory.appeal.away)) & (memory.recalls <= MOST_RECALLS)
-    nearer = now.centre + jnp.where(memory.recalls < MOST_RECALLS, RECALL * way, 0)
+    nearer = jnp.where(memory.recalls < MOST_RECALLS, RECALL * way, 0)
     return now._replace(
-        trial=jnp.where(too_far, context.layout.representable(nearer), now.trial),
+        trial=jnp.where(too_far, context.beside(now.centre, nearer), now.trial),
         memory=memory._replace(recalls=memory.recalls + too_far),
     )
 
 
-def first_scale(now: Iterate, subgradient: Array, limits: Thresholds, first: Array) -> Array:
+def first_scale(now: Iterate, subgradient: Array, limits: Thresholds, context: Context) -> Array:
     """A diagonal B for mu = 1.
 
     The first step is as long as x0 is large. A check owes nothing to the learnt metric, whose
     faults it is there to find.
     """
+    first = context.first
+    if context.box is not None:  # a slope promises nothing where a bound is in the way
+        gain = context.box.room(now.centre, -subgradient) * jnp.where(
+            subgradient == 0, 1, abs(subgradient)
+        )
+        subgradient = jnp.where(gain <= limits.real_decrease, 0, subgradient)
     shape = jnp.where(first, now.units, units.natural(now.units, now.memory.envelope))
     slope = numerics.norm(shape * subgradient)
     size = jnp.maximum(numerics.rough_norm(now.centre / shape), 1)

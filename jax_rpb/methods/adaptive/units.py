@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.tracing.box import Box
 from jax_rpb.tracing.layout import Layout
 
 # A variable may start near 0 by chance, which shows in a faint effect on the loss. Its unit is
@@ -55,6 +56,15 @@ def from_start(x0: Array, value: Array, subgradient: Array, layout: Layout) -> A
     units = jnp.where(sizes > DOMINANCE * shared, own, guess)
     unseen = (effect > 0) & (jnp.sum(effects) < UNSEEN * numerics.eps(x0) * jnp.abs(value))
     return jnp.where(unseen, jnp.maximum(sizes, 1), units)
+
+
+def within(box: Box | None, units: Array) -> Array:
+    """No unit is longer than its variable's range."""
+    return (
+        units
+        if box is None
+        else jnp.where(box.pinned, units, jnp.minimum(units, box.upper - box.lower))
+    )
 
 
 def natural(units: Array, envelope: Array) -> Array:

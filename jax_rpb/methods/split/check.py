@@ -38,20 +38,24 @@ def _side(now: Iterate) -> Array:
 def scout_point(now: Iterate, context: Context) -> Array:
     length = _side(now) * _far(context) / jnp.where(_is_far(now), 1, NEARER).astype(now.value.dtype)
     offset = length * now.sizes_at(now.centre) * numerics.scatter_directions(1, now.centre)
-    return context.layout.representable(now.centre + offset)
+    return context.beside(now.centre, offset)
 
 
 def _with_scout(now: Iterate, answer: Answer, details: Details) -> Findings:
     """Over both sides, Simpson's rule on the slopes must give the difference of the values.
 
     The far pair sees a small error past the rounding, and the near pair past a steep curvature.
+    Bounds may turn a scout round, so there each side must pass the trapezoidal rule by itself.
     """
     offset, change = now.trial - now.centre, answer.subgradient - now.gradient
     unexplained = details.smoothed - now.smoothed - (now.gradient + change / 3) @ offset
+    unexplained = (
+        _side(now) * unexplained if now.held is None else abs(unexplained - change @ offset / 6)
+    )
     kept, is_far = now.phase > int(Phase.SCOUT), _is_far(now)
     pair, before = jnp.stack([is_far, ~is_far]), now.findings
     return Findings(
-        kept * before.mismatch + pair * _side(now) * unexplained,
+        kept * before.mismatch + pair * unexplained,
         kept * before.allowance + pair * BENDING * (jnp.abs(change) @ jnp.abs(offset)),
         jnp.where(is_far, details.concavity, before.concavity),
     )
@@ -83,7 +87,7 @@ def scouted(now: Iterate, answer: Answer, details: Details, context: Context) ->
     # One in a tiny unit has a tiny slope however far it has to go, but that slope does not cancel.
     envelope = jnp.maximum(now.envelope, jnp.where(holds & is_far, abs(change), 0) / _far(context))
     share = jnp.maximum(CANCELLED, context.accuracy ** (1 / 3))
-    ends = is_last & jnp.all(jnp.abs(now.gradient) <= share * envelope)
+    ends = is_last & jnp.all(jnp.abs(now.residual) <= share * envelope)
     resumes = jnp.any(pushed) | is_last
     # A tol that the dtype cannot express has not been met.
     holds &= ~ends | (context.tol >= context.accuracy)

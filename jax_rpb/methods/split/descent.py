@@ -10,6 +10,7 @@ from jax_rpb import numerics
 from jax_rpb.methods.base import Answer, Context
 from jax_rpb.methods.split.inverse import pair_of
 from jax_rpb.methods.split.iterate import Details, Iterate, Line, Phase, Round, phase_code
+from jax_rpb.tracing.box import Box
 
 SUFFICIENT, FLATTER = 1e-4, 0.9  # Wolfe's two constants
 # Values that differ by no more than this many roundings say nothing, and the slopes decide. The
@@ -36,7 +37,15 @@ def _is_low_enough(now: Iterate, smoothed: Array, slope: Array, context: Context
     line, rise = now.line, smoothed - now.smoothed
     blur = BLUR * context.value_eps * jnp.abs(now.smoothed) + 4 * now.record.rounding
     by_slope = (rise <= blur) & (slope <= -OVERSHOOT * line.slope)
-    return jnp.isfinite(rise + slope) & ((rise <= SUFFICIENT * line.step * line.slope) | by_slope)
+    promised = line.step * line.slope
+    if context.box is not None:
+        promised = jnp.minimum(now.gradient @ (now.trial - now.centre), 0)
+    return jnp.isfinite(rise + slope) & ((rise <= SUFFICIENT * promised) | by_slope)
+
+
+def _unblocked(direction: Array, point: Array, box: Box | None) -> Array:
+    """The way that the search's path goes on from `point`, since bounds bend it."""
+    return direction if box is None else jnp.where(box.blocks(point, direction), 0, direction)
 
 
 def _roughness(now: Iterate, smoothed: Array, slope: Array) -> Array:
@@ -93,7 +102,7 @@ def _with_units(now: Iterate, gradient: Array) -> Iterate:
 
 def _first_direction(now: Iterate) -> Array:
     """With no curvature to go by: as far as would bring the loss to 0, or as far as x is large."""
-    slopes = now.gradient * now.units
+    slopes = now.residual * now.units
     direction = -slopes * now.units * (1 + ASYMMETRY * numerics.scatter_directions(0, slopes))
     longest = numerics.ratio(numerics.size_of(now.centre), jnp.max(jnp.abs(direction)))
     to_zero = numerics.ratio(jnp.abs(now.value), slopes @ slopes)
@@ -107,13 +116,20 @@ def _counted(before: Round, decrease: Array, opens: Array) -> Round:
     return numerics.select(opens, jax.tree.map(jnp.zeros_like, after), after)
 
 
-def _moved(now: Iterate, answer: Answer, details: Details, opens: Array) -> Iterate:
+def _moved(
+    now: Iterate, answer: Answer, details: Details, opens: Array, box: Box | None
+) -> Iterate:
     """Make the trial the centre, and find the next direction."""
     gradient = answer.subgradient
     now = numerics.when(opens, lambda now: _with_units(now, gradient), now)
     step = jnp.where(opens, 0, now.trial - now.centre) / now.units
-    pair = pair_of(step, (gradient - now.gradient) * now.units)
-    inverse, product, along = now.inverse.applied(pair, gradient * now.units)
+    pair = pair_of(step, now.unheld(gradient - now.gradient) * now.units)
+    if box is None:
+        inverse, product, along = now.inverse.applied(pair, gradient * now.units)
+    else:
+        now = now._replace(held=box.blocks(now.trial, -gradient) | box.pinned)
+        slopes, along = now.unheld(gradient) * now.units, step @ (gradient * now.units)
+        inverse, product, _ = now.inverse.primed(slopes - pair.change).applied(pair, slopes)
     # From the slopes, which show it long after the values have stopped doing so.
     decrease = pair.curvature / 2 - along
     now = now._replace(
@@ -128,6 +144,7 @@ def _moved(now: Iterate, answer: Answer, details: Details, opens: Array) -> Iter
         round=_counted(now.round, decrease, opens),
     )
     direction = numerics.when(inverse.scale == 0, lambda _: _first_direction(now), now.direction)
+    direction = _unblocked(now.unheld(direction), now.centre, box)
     slope = gradient @ direction
     zero = jnp.zeros_like(slope)
     line = Line(slope, zero + 1, zero, slope, zero + jnp.inf, zero, jnp.zeros_like(now.line.tries))
@@ -138,17 +155,18 @@ def descend(
     now: Iterate, answer: Answer, details: Details, context: Context
 ) -> tuple[Iterate, Array]:
     """Take in the answer to an `OPEN` or a `SEARCH`. Also gives whether the round is over."""
-    opens, slope = now.phase == int(Phase.OPEN), answer.subgradient @ now.direction
+    opens = now.phase == int(Phase.OPEN)
+    slope = answer.subgradient @ _unblocked(now.direction, now.trial, context.box)
     is_low = _is_low_enough(now, details.smoothed, slope, context)
     is_last = ~opens & (now.line.tries >= MOST_TRIES)
     moves = opens | (is_low & ((slope >= FLATTER * now.line.slope) | is_last))
     line = numerics.select(moves, now.line, _narrowed(now.line, is_low, slope))
     roughness = _roughness(now, details.smoothed, slope)
     now = now._replace(line=line, round=now.round._replace(roughness=roughness))
-    now = numerics.when(moves, lambda now: _moved(now, answer, details, opens), now)
+    now = numerics.when(moves, lambda now: _moved(now, answer, details, opens, context.box), now)
 
     line, so_far = now.line, now.round
-    trial = context.layout.representable(now.centre + line.step * now.direction)
+    trial = context.allowed(now.centre + line.step * now.direction)
     failed = is_last | ~((line.slope < 0) & (line.slope > -jnp.inf))
     failed |= numerics.when(~moves, lambda _: jnp.all(trial == now.centre), failed)
     spent = (so_far.pace < SLOW * so_far.decrease) | (-line.slope < NEGLIGIBLE * so_far.decrease)

@@ -64,6 +64,10 @@ class Dense(NamedTuple):
     def stiffened(self, by: Array) -> "Dense":
         return self._replace(factor=self.factor * by**-STIFF_SHARE)
 
+    def primed(self, gradient: Array) -> "Dense":
+        """As if that had been the last gradient."""
+        return self._replace(product=self.factor * (self.matrix @ gradient))
+
     def applied(self, pair: Pair, gradient: Array) -> tuple["Dense", Array, Array]:
         """Learn from the pair up to `gradient`, and multiply that by the inverse and the step."""
         learnt = self.factor > 0
@@ -112,6 +116,9 @@ class Limited(NamedTuple):
 
     def stiffened(self, by: Array) -> "Limited":
         return self  # the next pair sets the scale
+
+    def primed(self, gradient: Array) -> "Limited":
+        return self._replace(products=self.pairs @ gradient)
 
     def applied(self, pair: Pair, gradient: Array) -> tuple["Limited", Array, Array]:
         """Learn from the pair up to `gradient`, and multiply that by the inverse and the step."""

@@ -117,6 +117,15 @@ class Iterate(NamedTuple):
     round: Round
     record: Record
     findings: Findings
+    held: Array | None = None  # by a bound that the gradient presses them against
+
+    def unheld(self, vector: Array) -> Array:
+        return vector if self.held is None else jnp.where(self.held, 0, vector)
+
+    @property
+    def residual(self) -> Array:
+        """The gradient, less what the bounds take up."""
+        return self.unheld(self.gradient)
 
     @property
     def unstarted(self) -> Array:
@@ -134,13 +143,13 @@ class Iterate(NamedTuple):
     @property
     def error(self) -> Array:
         """How far the smoothed loss's tangent at the centre lies below the best point."""
-        return self.best_value - self.smoothed - self.gradient @ (self.best - self.centre)
+        return self.best_value - self.smoothed - self.residual @ (self.best - self.centre)
 
     @property
     def certificate(self) -> Certificate:
         error = jnp.where(self.is_minorant, jnp.maximum(self.error, 0), jnp.inf)
         return Certificate(
-            numerics.norm(self.gradient), error, numerics.norm(self.best - self.centre)
+            numerics.norm(self.residual), error, numerics.norm(self.best - self.centre)
         )
 
     @property

@@ -67,6 +67,9 @@ class Split(Method[Iterate]):
         assert self._kinks is not None
         return first_iterate(x0, slots, self._kinks)
 
+    def _bounded(self, first: Iterate) -> Iterate:
+        return first._replace(held=jnp.zeros_like(first.centre, bool))
+
     def _fall(self, now: Iterate) -> Array:
         return now.record.ceiling - now.best_value
 

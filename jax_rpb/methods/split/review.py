@@ -61,7 +61,7 @@ def review(now: Iterate, answer: Answer, context: Context) -> Iterate:
     record = thresholds.measured(now, answer, context)
     error, sizes = now.error, now.sizes_at(now.centre)
     errors = _share(jnp.abs(error), record.threshold)
-    slopes = _share(jnp.abs(now.gradient) @ sizes, record.slope_threshold)
+    slopes = _share(jnp.abs(now.residual) @ sizes, record.slope_threshold)
     # Without convexity, the tangent at the centre speaks only for points close by.
     distance = _share(now.envelope @ jnp.abs(now.best - now.centre), now.envelope @ sizes)
     is_close = distance <= context.accuracy ** (1 - thresholds.SLOPE_POWER)

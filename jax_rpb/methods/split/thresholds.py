@@ -24,7 +24,7 @@ FINEST = 1e-14
 
 def _beside(now: Iterate, lengths: Array, context: Context) -> Array:
     directions = numerics.scatter_directions(context.nfev, now.best)
-    return context.layout.representable(now.best + lengths * directions)
+    return context.beside(now.best, lengths * directions)
 
 
 def _least_size(now: Iterate, context: Context) -> Array:
@@ -48,6 +48,8 @@ def far_point(now: Iterate, context: Context) -> Array:
 
 def near_point(now: Iterate, context: Context) -> Array:
     sizes = jnp.maximum(jnp.abs(now.best), _least_size(now, context) * now.units)
+    if context.box is not None:  # a variable on a bound is exact, and this point may be the result
+        sizes = jnp.where(context.box.touches(now.best), 0, sizes)
     return _beside(now, NEAR * context.layout.eps * sizes, context)
 
 
@@ -72,7 +74,10 @@ def measured(now: Iterate, near: Answer, context: Context) -> Record:
     # Slopes are taken over sizes that do not shrink with x, so their rounding does not either.
     typical = jnp.maximum(now.typical_size(now.best), _least_size(now, context))
     stretch = jnp.maximum(numerics.ratio(SHRUNK * record.reach, typical), 1)
-    bending = _finite(jnp.abs(near.subgradient - now.gradient) @ now.sizes_at(now.best)) / NEAR
+    bending = (
+        _finite(jnp.abs(now.unheld(near.subgradient - now.gradient)) @ now.sizes_at(now.best))
+        / NEAR
+    )
     slope_rounding = stretch * rounding + roughness + bending * jnp.all(now.best == now.centre)
     blur = rounding + roughness + ROUNDINGS * context.value_eps * value
     # Wrong slopes look like roughness too, so that excuses them only in a loss that has cancelled.
