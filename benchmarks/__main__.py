@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import compare, compiling, kinks, reliability, rules, scale
+from benchmarks import compare, compiling, constraints, kinks, reliability, rules, scale
 
 PARTS = {
     part.__name__: part
@@ -24,6 +24,10 @@ PARTS = {
         kinks.unseen,
         kinks.image,
         kinks.network,
+        constraints.schittkowski,
+        constraints.constrained,
+        constraints.feasibility,
+        constraints.box,
         reliability.starts,
         reliability.units,
         reliability.faults,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 from jax import Array
 
 from benchmarks.constrained import Constrained, cast, filled
@@ -40,8 +41,13 @@ class Flat:
         self.points.add(hash(x.tobytes()))
         return np.array(self._slopes(x))
 
-    def minimize(self, method: str, callback: Any = None, **options: Any) -> np.ndarray:
-        """SciPy's last point, given exact first derivatives. `points` then holds this run's."""
+    def minimize(
+        self, method: str, callback: Any = None, curved: bool = True, **options: Any
+    ) -> np.ndarray:
+        """SciPy's last point, given exact first derivatives. `points` then holds this run's.
+
+        If the constraints are not `curved`, trust-constr is spared estimating their Hessians.
+        """
         self.points.clear()
         equal = self.lower == self.upper
         return scipy.optimize.minimize(
@@ -51,15 +57,16 @@ class Flat:
             method=method,
             bounds=scipy.optimize.Bounds(*self.bounds) if np.isfinite(self.bounds).any() else None,
             # SciPy wants equalities and inequalities apart.
-            constraints=[self._rows(chosen) for chosen in (equal, ~equal) if chosen.any()],
+            constraints=[self._rows(rows, curved) for rows in (equal, ~equal) if rows.any()],
             callback=callback,
             options=options,
         ).x
 
-    def _rows(self, chosen: np.ndarray) -> scipy.optimize.NonlinearConstraint:
+    def _rows(self, chosen: np.ndarray, curved: bool) -> scipy.optimize.NonlinearConstraint:
         return scipy.optimize.NonlinearConstraint(
             lambda x: self.values(x)[1:][chosen],
             self.lower[chosen],
             self.upper[chosen],
             jac=lambda x: self.slopes(x)[1:][chosen],
+            hess=None if curved else lambda x, _: scipy.sparse.csr_array((len(x), len(x))),
         )
