@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jax_rpb import problems
+from jax_rpb.constraints.statement import Constraint
 from jax_rpb.entry.ask_tell import init, step
 from jax_rpb.entry.saved import restore
 from jax_rpb.entry.solve import minimize
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Adaptive",
     "Classic",
+    "Constraint",
     "Noise",
     "Solution",
     "Split",

@@ -42,7 +42,7 @@ def is_success(status: Array) -> Array:
     return (status == int(Status.CONVERGED)) | (status == int(Status.NOISE_FLOOR))
 
 
-_METHODS = ("unknown", "Adaptive", "Classic", "Split")  # stored by number, so add only at the end
+_METHODS = ("unknown", "Adaptive", "Classic", "Split", "SQP")  # stored by number: only append
 
 
 def method_code(name: str) -> Array:
@@ -119,6 +119,7 @@ class Solution:
     """The best point `x`, the outputs `fun` and `aux` there, and how the solve ended.
 
     `nfev` counts oracle calls, probes and checks too. `nit` counts the moves of the best point.
+    `violation` is the largest of any constraint, and `multipliers` has an array for each.
     """
 
     x: PyTree
@@ -131,12 +132,15 @@ class Solution:
     history: History | None
     _suspect: Array | None = None  # some subgradient was found wrong
     _method: Array | None = None  # no static field, so that any two solutions can be stacked
+    violation: Array | None = None
+    multipliers: tuple[Array, ...] = ()
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # Older pickles lack these.
         shape = np.shape(fields["status"])
         missing = {"_suspect": np.zeros(shape, bool), "_method": np.zeros(shape, np.int32)}
-        self.__dict__.update(missing | fields)
+        missing["violation"] = np.zeros(shape, np.asarray(fields["fun"]).dtype)
+        self.__dict__.update(missing | {"multipliers": ()} | fields)
 
     @property
     def method(self) -> str:
@@ -162,8 +166,13 @@ class Solution:
             for text, members in ((_MESSAGES[status], ~suspect), (_SUSPECT, suspect)):
                 if count := np.sum(members & (statuses == status)):
                     prefix = f"{count} of {statuses.size} {status.name}: " if statuses.ndim else ""
-                    lines.append(prefix + text)
+                    lines.append(prefix + text + self._violated(members & (statuses == status)))
         return "\n".join(lines)
+
+    def _violated(self, members: np.ndarray) -> str:
+        if not (self.multipliers and _is_concrete(self.violation)):
+            return ""
+        return f" The largest violation is {np.max(np.asarray(self.violation)[members]):.3g}."
 
     def _status_counts(self) -> dict[Status, int] | None:
         """None where the status is traced, or was replaced by a `tree_map`."""
@@ -183,6 +192,8 @@ class Solution:
         else:
             status = ", ".join(f"{count} {status.name}" for status, count in counts.items())
         rows = {"status": status, "fun": _show(self.fun, 9), "x": _show(self.x, 6)}
+        if self.multipliers:
+            rows |= {"violation": _show(self.violation, 3), "multipliers": _show(self.multipliers)}
         if self.aux is not None:
             rows["aux"] = _show(self.aux, 6)
         rows |= {"nfev": _show(self.nfev), "nit": _show(self.nit)}

@@ -25,7 +25,7 @@ LAYERS = [
     {"methods"},
     {"stepping"},
     {"drivers"},
-    {"sensitivity"},
+    {"sensitivity", "constraints"},
     {"entry"},
     {"interop", "plot"},
     {"__init__"},

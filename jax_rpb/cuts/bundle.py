@@ -38,6 +38,7 @@ class Bundle(NamedTuple):
     live: Array  # (m,)
     idle: Array  # (m,) duals since the cut last had weight
     centre_slot: Array  # () i_k
+    payloads: Array | None = None  # (m, k) whatever else is combined as the subgradients are
 
     @property
     def slots(self) -> Array:
@@ -131,6 +132,7 @@ def merge(bundle: Bundle, into: Array, other: Array) -> Bundle:
     return bundle._replace(
         subgradients=_set_row(bundle.subgradients, into, mean(bundle.subgradients)),
         offsets=offsets,
+        payloads=jax.tree.map(lambda rows: _set_row(rows, into, mean(rows)), bundle.payloads),
         errors=jnp.where(at, mean(bundle.errors), bundle.errors),
         spread=jnp.where(at, mean(bundle.spread) + apart / 2, bundle.spread),
         variance=jnp.where(at, mean(bundle.variance) + scatter, bundle.variance),
@@ -189,6 +191,15 @@ def insert(
         live=bundle.live | at,
         idle=jnp.where(at, 0, bundle.idle),
     )
+
+
+def with_payload(bundle: Bundle, slot: Array, payload: Array) -> Bundle:
+    assert bundle.payloads is not None
+    return bundle._replace(payloads=_set_row(bundle.payloads, slot, payload))
+
+
+def payload(bundle: Bundle) -> Array | None:
+    return None if bundle.payloads is None else bundle.weights @ bundle.payloads
 
 
 def errors_at(bundle: Bundle, slot: Array, decrease: Array) -> tuple[Array, Array]:

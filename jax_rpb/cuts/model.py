@@ -25,6 +25,7 @@ class Claim(NamedTuple):
     value: Array
     status: Array  # RUNNING if there is no claim
     certificate: Certificate
+    payload: Array | None = None
 
 
 class Iterate(NamedTuple):
@@ -69,6 +70,10 @@ class Iterate(NamedTuple):
     def certificate(self) -> Certificate:
         own = cuts.certificate(self.bundle, self.reaction)
         return self._unless_claimed(own, lambda claim: claim.certificate)
+
+    @property
+    def payload(self) -> Array | None:
+        return self._unless_claimed(cuts.payload(self.bundle), lambda claim: claim.payload)
 
     def unheld(self, vector: Array) -> Array:
         """Without the entries of the variables that a bound holds."""

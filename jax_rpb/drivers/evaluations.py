@@ -21,10 +21,10 @@ QUICK = 3e-4
 COPIED_ANYWAY = 4096  # bytes of a NumPy array, up to which it is as quick to pass at every call
 
 
-def answer_type(layout: Layout, value_dtype: np.dtype) -> jax.ShapeDtypeStruct:
+def answer_type(layout: Layout, value_dtype: np.dtype, payload: int = 0) -> jax.ShapeDtypeStruct:
     """The value and then the subgradient, as one array: each further one would cost time."""
     dtype = max(layout.dtype, value_dtype, key=lambda dtype: dtype.itemsize)
-    return jax.ShapeDtypeStruct((1 + layout.size,), dtype)
+    return jax.ShapeDtypeStruct((1 + layout.size + payload,), dtype)
 
 
 def is_on_one_device(sharding: Any) -> bool:

@@ -23,10 +23,18 @@ from jax_rpb.tracing.oracle import Oracle, Parameters
 Note = Callable[[State], PyTree]  # what to keep of the last leg's state. Alike for every method
 
 
+class Switches(NamedTuple):
+    history_rows: int = 0
+    progress: bool = False
+
+
 class Result(NamedTuple):
     solution: Solution  # its x is flat
     fall: Array
     note: PyTree
+
+
+_PLAIN = Switches()
 
 
 def run(
@@ -34,10 +42,9 @@ def run(
     parameters: Parameters,
     inputs: Inputs,
     note: Note = lambda _: None,
-    history_rows: int = 0,
-    progress: bool = False,
+    switches: Switches = _PLAIN,
 ) -> Result:
-    bar, detour = Bar() if progress else None, inputs.detour
+    bar, detour = Bar() if switches.progress else None, inputs.detour
 
     def ended(carry: Carry) -> Result:
         return Result(carry.solution, carry.state._fall, note(carry.state))
@@ -60,7 +67,7 @@ def run(
         returns = ~again | (leaves & needs_main(result.solution, inputs.settings))
         return leg(returns, numerics.select(again, inputs.settings, inputs.opening), result)
 
-    first = fused.first_carry(oracle, inputs, history_rows)
+    first = fused.first_carry(oracle, inputs, switches.history_rows)
     if detour is None:
         result = finish(first)
     elif detour.after:

@@ -73,7 +73,10 @@ class SharedStep:
         x0 = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         carry, answer = jax.tree.map(
             lambda kind: jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place),
-            (self._begin.eval_shape(x0, settings), answer_type(layout, value_dtype)),
+            (
+                self._begin.eval_shape(x0, settings),
+                answer_type(layout, value_dtype, settings.payload),
+            ),
         )
         self._compiling = _compile_in_a_thread(self.step.lower(carry, answer, np.False_))
 

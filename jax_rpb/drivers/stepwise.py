@@ -14,6 +14,7 @@ from jax_rpb.drivers.carry import Inputs, needs_detour, needs_main
 from jax_rpb.drivers.evaluations import Evaluations, is_on_one_device
 from jax_rpb.drivers.interrupts import HeldInterrupt
 from jax_rpb.drivers.progress import Bar
+from jax_rpb.drivers.relay import Switches
 from jax_rpb.drivers.spells import Spells
 from jax_rpb.solution import History, Solution, is_success
 from jax_rpb.stepping.amendments import following
@@ -32,8 +33,13 @@ _flatten = jax.jit(Layout.flatten)
 _unflatten = jax.jit(Layout.unflatten)
 
 
-def _is_a_plain_call(arrays: list[jax.Array]) -> bool:
+def _arrays(loss: Loss, inputs: Any) -> list[jax.Array]:
+    return [a for a in jax.tree.leaves((loss.parameters, inputs)) if isinstance(a, jax.Array)]
+
+
+def is_a_plain_call(loss: Loss, inputs: Any) -> bool:
     """Across devices, the compiler must see the loss and the step together to place the bundle."""
+    arrays = _arrays(loss, inputs)
     return (
         type(find_top_trace(())).__name__ == "EvalTrace"
         and not any(getattr(jax.config, flag) for flag in _DEBUGGING)
@@ -97,8 +103,8 @@ class _Solve:
         return np.array(self.leg.carry.state.status)
 
     def _leg(self, x0: jax.Array, settings: Settings) -> _Steps | Spells:
-        detour, where = self._inputs.detour, (self._place, self._rows)
-        if detour is not None and settings is detour.settings:
+        where = (self._place, self._rows)
+        if settings.method._reads_the_loss:
             return Spells(self._loss, x0, settings, *where)
         return _Steps(self._loss, x0, self._inputs._replace(settings=settings), *where)
 
@@ -147,18 +153,17 @@ class _Solve:
         return dataclasses.replace(flat, x=x, history=history, _method=first)
 
 
-def run(loss: Loss, inputs: Inputs, history: bool, progress: bool) -> Solution | None:
+def run(loss: Loss, inputs: Inputs, switches: Switches) -> Solution | None:
     """The solution, or None if the call is under a transformation or spans several devices."""
-    arrays = [a for a in jax.tree.leaves((loss.parameters, inputs)) if isinstance(a, jax.Array)]
-    if not _is_a_plain_call(arrays):
+    if not is_a_plain_call(loss, inputs):
         return None
-    place = next((array.sharding for array in arrays if array.committed), None)
-    solve = _Solve(loss, inputs, place, history)
+    place = next((array.sharding for array in _arrays(loss, inputs) if array.committed), None)
+    solve = _Solve(loss, inputs, place, bool(switches.history_rows))
     if solve.leg.spans_devices:
         return None
     try:
         with contextlib.closing(Bar()) as bar:
-            solve.finish(bar if progress else None)
+            solve.finish(bar if switches.progress else None)
         return solve.solution()
     except KeyboardInterrupt as stop:
         if not solve.leg.carry.state.nfev.is_deleted():  # else a second one came during a step

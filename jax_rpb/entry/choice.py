@@ -1,11 +1,15 @@
 """Which method starts a solve, and which may take it over."""
 
+import dataclasses
 import math
 from typing import Any
 
+from jax_rpb.constraints.programs import Programs
+from jax_rpb.constraints.runners import Task
 from jax_rpb.drivers.carry import Detour, Inputs
 from jax_rpb.methods import Method, Split
-from jax_rpb.stepping.settings import settle
+from jax_rpb.methods.sqp import SQP
+from jax_rpb.stepping.settings import Settings, settle
 from jax_rpb.tracing import kinks
 from jax_rpb.tracing.oracle import Oracle
 
@@ -14,6 +18,7 @@ SMALL = 100  # variables, up to which a bundle needs the fewer evaluations
 PATIENCE, PATIENCE_EACH = 300, 50
 # On curved kinks, with no more than a few for each variable, it gets the first digits sooner.
 HEAD_START, FEW_EACH = 150, 4
+FEW_CONSTRAINTS = 200  # `SQP` takes a gradient for each, and factors a matrix with a row for each
 SINGLE_EPS = 2.0**-23
 
 
@@ -40,5 +45,23 @@ def with_detour(inputs: Inputs, method: Method[Any] | None, tol: Any, oracle: Or
     after = 0 if forced else _bundle_evaluations(reading, oracle.layout.size)
     if after is None:
         return inputs
-    detour = settle(oracle.layout, Split._of(oracle), tol, settings.max_evals, None, settings.box)
+    detour = dataclasses.replace(
+        _with_method(settings, Split._of(oracle), tol), payload=oracle.payload
+    )
     return inputs._replace(detour=Detour(detour, after))
+
+
+def _with_method(settings: Settings, method: Method[Any], tol: Any) -> Settings:
+    return settle(settings.layout, method, tol, settings.max_evals, None, settings.box)
+
+
+def constrained_task(
+    inputs: Inputs, method: Method[Any] | None, tol: Any, programs: Programs
+) -> Task:
+    oracle, settings = programs.oracle, inputs.settings
+    size, count = oracle.layout.size, oracle.outputs[2].values.size
+    is_small = size <= SMALL and count <= FEW_CONSTRAINTS
+    opens = method is None and is_small and _is_exact_enough(oracle, inputs) and programs.is_smooth
+    inputs = inputs._replace(settings=dataclasses.replace(settings, payload=count))
+    inputs = with_detour(inputs, method, tol, programs.penalised.oracle)
+    return Task(inputs, _with_method(settings, SQP(count), tol) if opens else None)

@@ -1,17 +1,20 @@
 """`minimize`: check the call, then hand it to a driver."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jax_rpb import checks, sensitivity
+from jax_rpb.constraints import runners, statement
+from jax_rpb.constraints.programs import Programs
+from jax_rpb.constraints.statement import Constraint
 from jax_rpb.drivers import fused, relay, stepwise
 from jax_rpb.drivers.carry import Inputs
-from jax_rpb.entry.choice import with_detour
+from jax_rpb.entry.choice import constrained_task, with_detour
 from jax_rpb.methods import Method, Split
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.stepping.settings import Settings, settle
@@ -22,11 +25,6 @@ from jax_rpb.tracing.noise import Noise, Perturbed
 from jax_rpb.tracing.oracle import Form, Oracle, Parameters
 
 
-class _Switches(NamedTuple):
-    history_rows: int
-    progress: bool
-
-
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -34,6 +32,7 @@ def minimize(
     *,
     method: Method[Any] | None = None,
     bounds: Bounds | None = None,
+    constraints: Constraint | Sequence[Constraint] = (),
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
     noise: Noise | None = None,
@@ -57,6 +56,7 @@ def minimize(
             the loss's kinks. `Classic()` is the paper's Algorithm 6.
         bounds: `(lower, upper)`, each None, a number, or a pytree like x0 or a prefix of it.
             `fun` is never evaluated outside them.
+        constraints: one `Constraint`, or a sequence of them. The start need not meet them.
         tol: the decrease, relative to the loss, that is not worth pursuing. None suits the dtype.
         max_evals: the most oracle calls. None means `min(2000 + 200 n, 50000)`.
         noise: how wrong `fun` may be.
@@ -85,17 +85,36 @@ def minimize(
 
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     inputs = Inputs(point, settings, injected)
-    loss = staging.read((fun, args, {}), form, inputs)
-    inputs = with_detour(inputs, method, tol, loss.program.oracle)
-    if (solution := stepwise.run(loss, inputs, bool(history), bool(progress))) is not None:
-        return solution
+    switches = relay.Switches(rows, bool(progress))
+    stated = statement.listed(constraints)
+    if stated:
+        loss = statement.read(fun, args, stated, form, inputs)
+    else:
+        loss = staging.read((fun, args, {}), form, inputs)
+    if stated or box is not None:
+        loss = loss._replace(parameters=sensitivity.without_derivative(loss.parameters))
+        settings = dataclasses.replace(settings, box=sensitivity.without_derivative(box))
+        inputs = inputs._replace(settings=settings)
 
-    job = fused.Job(_solve, _out_specs, _Switches(rows, bool(progress)))
-    solution, derivative_holds = fused.call(job, loss, inputs)
-    if isinstance(solution.fun, jax.core.Tracer):
-        sensitivity.raise_if_known_to_fail(solution, derivative_holds)
+    if stated:
+        with sharding.automatic_types(loss.parameters, inputs):
+            task = constrained_task(inputs, method, tol, Programs.of(loss.program))
+        solution = runners.solve(loss, task, switches)
+    else:
+        solution = _unconstrained(
+            loss, with_detour(inputs, method, tol, loss.program.oracle), switches
+        )
     if history and not isinstance(solution.nfev, jax.core.Tracer):
         solution = dataclasses.replace(solution, history=_trimmed(solution.history, solution.nfev))
+    return solution
+
+
+def _unconstrained(loss: staging.Loss, inputs: Inputs, switches: relay.Switches) -> Solution:
+    if (solution := stepwise.run(loss, inputs, switches)) is not None:
+        return solution
+    solution, derivative_holds = fused.call(fused.Job(_solve, _out_specs, switches), loss, inputs)
+    if isinstance(solution.fun, jax.core.Tracer):
+        sensitivity.raise_if_known_to_fail(solution, derivative_holds)
     return solution
 
 
@@ -117,16 +136,14 @@ def _trimmed(history: History, nfev: Array) -> History:
 
 
 def _out_specs(inputs: Inputs) -> PyTree:
-    """`x` is sharded as x0 is, and the rest is replicated."""
-    specs: dict[str, Any] = dict.fromkeys(Solution.__dataclass_fields__, sharding.REPLICATED)
-    return Solution(**specs | {"x": sharding.specs_of(inputs.x0)}), sharding.REPLICATED
+    return sharding.solution_specs(inputs.x0), sharding.REPLICATED
 
 
 def _solve(
-    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: _Switches
+    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: relay.Switches
 ) -> tuple[Solution, Array]:
     def run(parameters: Parameters, inputs: Inputs, note: relay.Note) -> relay.Result:
-        return relay.run(oracle, parameters, inputs, note, switches.history_rows, switches.progress)
+        return relay.run(oracle, parameters, inputs, note, switches)
 
     solve = sensitivity.differentiable(run, oracle)
     flat, derivative_holds = solve(parameters, inputs)

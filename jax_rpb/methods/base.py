@@ -28,6 +28,7 @@ class Answer(NamedTuple):
     # the subgradient is not.
     error: Array
     details: tuple[Any, ...] = ()  # whatever more the method's `_evaluate` gave
+    payload: Array | None = None  # to be combined as the subgradients are: see `Method._carrying`
 
     @property
     def finite(self) -> Array:
@@ -136,13 +137,16 @@ class Method(abc.ABC, Generic[IterateT]):
     aux, the history, both drivers, ask and tell, and the derivative.
     """
 
+    # Such a method has a state of the loss's own shape, and so is compiled together with the loss.
+    _reads_the_loss = False
+
     @staticmethod
     def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: Any) -> Outputs:
         """`(value, subgradient, aux, *details)`. A method that reads the program does so here."""
         return oracle.answer(x, parameters)
 
     def _question(self, now: IterateT) -> tuple[Any, ...]:
-        """What `_evaluate` needs of the state. A method that asks any runs as a `Detour`."""
+        """What `_evaluate` needs of the state. Only a method that reads the loss may ask."""
         return ()
 
     @abc.abstractmethod
@@ -163,6 +167,14 @@ class Method(abc.ABC, Generic[IterateT]):
             f"{type(self).__name__} takes no bounds or constraints. Leave method out, or use "
             "rpb.Adaptive()."
         )
+
+    def _carrying(self, first: IterateT, payload: Array) -> IterateT:
+        """The same, with room for a payload like this one beside each subgradient."""
+        raise NotImplementedError
+
+    def _payload(self, now: IterateT) -> Array | None:
+        """The payloads, combined with the certificate's weights."""
+        return None
 
     def _fall(self, now: IterateT) -> Array:
         """How far the loss has come down. Near a loss of 0, that is its only scale."""

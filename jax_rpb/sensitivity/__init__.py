@@ -5,7 +5,7 @@ them, `tangent` linearises their conditions, and `rule` hands that to JAX. docs/
 the whole account.
 """
 
-from jax_rpb.sensitivity.refusals import raise_if_known_to_fail
+from jax_rpb.sensitivity.refusals import raise_if_known_to_fail, without_derivative
 from jax_rpb.sensitivity.rule import differentiable
 
-__all__ = ["differentiable", "raise_if_known_to_fail"]
+__all__ = ["differentiable", "raise_if_known_to_fail", "without_derivative"]

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jax_rpb.drivers.carry import Inputs
-from jax_rpb.solution import Solution, Status
+from jax_rpb.solution import PyTree, Solution, Status
 from jax_rpb.tracing.oracle import Oracle
 
 MOST_VARIABLES = 2000  # the work is O(n^3), in matrices of n by n
@@ -18,8 +18,6 @@ _NO_DERIVATIVE = "If you need none, wrap what the loss reads in jax.lax.stop_gra
 def refuse_unless_possible(oracle: Oracle, inputs: Inputs) -> None:
     if inputs.settings.noise is not None or inputs.injected is not None:
         reason = "a noisy oracle hides the kinks that the solution lies on. Leave out noise"
-    elif inputs.settings.box is not None:
-        reason = "it has bounds or constraints. Write them as an exact penalty in the loss"
     elif oracle.supplies_subgradient:
         reason = "value_and_grad=True hides the loss's second derivatives. Pass the loss itself"
     elif oracle.layout.size > MOST_VARIABLES:
@@ -29,6 +27,24 @@ def refuse_unless_possible(oracle: Oracle, inputs: Inputs) -> None:
     else:
         return
     raise NotImplementedError(f"This solve cannot be differentiated: {reason}. {_NO_DERIVATIVE}")
+
+
+def without_derivative(tree: PyTree) -> PyTree:
+    """What a solve with bounds or constraints reads."""
+    return jax.tree.map(lambda x: _limited(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+@jax.custom_jvp
+def _limited(array: Array) -> Array:
+    return array
+
+
+@_limited.defjvp
+def _refuse_limits(primals: Any, changes: Any) -> Any:
+    raise NotImplementedError(
+        "This solve cannot be differentiated: it has bounds or constraints. Write them as an exact "
+        f"penalty in the loss. {_NO_DERIVATIVE}"
+    )
 
 
 @jax.custom_jvp

@@ -29,6 +29,7 @@ class Settings:
     layout: Layout = dataclasses.field(metadata={"static": True})
     slots: int = dataclasses.field(metadata={"static": True})
     box: Box | None = None
+    payload: int = dataclasses.field(default=0, metadata={"static": True})  # the oracle's
 
 
 def settle(

@@ -74,6 +74,8 @@ def start(flat: Array, settings: Settings) -> State:
     if box is not None:
         status = first_status((box.is_empty, Status.INFEASIBLE))
         iterate = method._bounded(iterate)._replace(status=status)
+    if settings.payload:
+        iterate = method._carrying(iterate, jnp.zeros(settings.payload, layout.dtype))
     zero = jnp.zeros((), jnp.int32)
     return State(
         _format=zero + FORMAT,
@@ -94,7 +96,9 @@ def flat_solution(state: State) -> Solution:
     now = state._iterate
     ending = (now.status, state.nfev, state.nit, now.certificate)
     method = method_code(type(state._settings.method).__name__)
-    return Solution(now.best, now.best_value, None, *ending, None, now.suspect, method)
+    payload = state._settings.method._payload(now)
+    limits = (jnp.zeros_like(now.best_value), () if payload is None else (payload,))
+    return Solution(now.best, now.best_value, None, *ending, None, now.suspect, method, *limits)
 
 
 @jax.jit

@@ -23,6 +23,7 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
     layout = settings.layout
     value_eps = numerics.eps(value) if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
     value, box = value.astype(layout.dtype), settings.box
+    subgradient, payload = subgradient[: layout.size], subgradient[layout.size :]
     if box is not None:
         subgradient = jnp.where(box.pinned, 0, subgradient)
 
@@ -30,7 +31,7 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
     held = jnp.where(state._probes > 0, state._held, value)
     error = held - value - subgradient @ (now.trial - state._asked)
     error = jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error)
-    answer = Answer(held, subgradient, error, details)
+    answer = Answer(held, subgradient, error, details, payload if settings.payload else None)
     retries = jnp.isfinite(held) & ~answer.finite & (state._probes < MOST_PROBES)
     retries &= state._sound_start
     first = now.unstarted

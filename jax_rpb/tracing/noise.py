@@ -149,7 +149,7 @@ def perturbed_answer(
     nearby = nearby if box is None else box.clip(nearby)
     subgradient = jax.lax.cond(levels.radius > 0, lambda: exact(nearby)[1], lambda: subgradient)
     error = jax.random.uniform(value_key, (), x.dtype, -levels.below, levels.above)
-    subgradient = subgradient + levels.grad * _in_unit_ball(grad_key, x)
+    subgradient = subgradient.at[: x.size].add(levels.grad * _in_unit_ball(grad_key, x))
     return value + error.astype(value.dtype), subgradient, aux
 
 

@@ -35,49 +35,62 @@ class Oracle:
     layout: Layout
     axes: devices.Axes  # under `shard_map`, those along which each device has a solve of its own
     result_axes: devices.Axes  # those, and any more along which aux varies
+    # The derivative by the last parameter, of this size, follows each subgradient in its vector.
+    payload: int = 0
 
     @property
     def supplies_subgradient(self) -> bool:
         return self.outputs[1] is not None
 
     @property
-    def _types(self) -> tuple[Any, Parameters]:
+    def types(self) -> tuple[Any, Parameters]:
         *parameters, x = (variable.aval for variable in self.program.invars)
         return x, parameters
 
     @functools.cached_property
     def needs_forward_mode(self) -> bool:
-        return gradients.needs_forward_mode(self.program, self.value, *self._types)
+        return gradients.needs_forward_mode(self.program, self.value, *self.types)
 
-    def _run(self, x: Array, parameters: Parameters) -> PyTree:
+    def run(self, x: Array, parameters: Parameters) -> PyTree:
+        """`(value, subgradient or None, aux)`."""
         leaves = jax.core.eval_jaxpr(self.program, [], *parameters, x)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), leaves)
 
     def loss(self, x: Array, parameters: Parameters) -> tuple[Array, PyTree]:
         """`(value, aux)`."""
-        value, _, aux = self._run(x, parameters)
+        value, _, aux = self.run(x, parameters)
         return value, aux
 
     def value(self, x: Array, parameters: Parameters) -> Array:
-        return self._run(x, parameters)[0]
+        return self.run(x, parameters)[0]
 
     def answer(self, x: Array, parameters: Parameters) -> tuple[Array, Array, PyTree]:
         """`(value, subgradient, aux)`."""
-        if self.supplies_subgradient:
-            return self._run(x, parameters)
-        if self.needs_forward_mode:
-            value, aux = self.loss(x, parameters)
-            return value, gradients.by_forward_mode(self.value)(x, parameters), aux
-        (value, aux), subgradient = jax.value_and_grad(self.loss, has_aux=True)(x, parameters)
-        return value, subgradient, aux
+        is_given = self.supplies_subgradient or self.needs_forward_mode
+
+        def outputs(moved: Array, *last: Array) -> tuple[Array, PyTree]:
+            found = self.run(x if is_given else moved, with_last(parameters, last))
+            return found[0], found
+
+        last = parameters[-1:] if self.payload else []
+        both = jax.grad(outputs, range(1 + len(last)), has_aux=True)
+        (subgradient, *payload), (value, given, aux) = both(x, *last)
+        if is_given:
+            forward = gradients.by_forward_mode(self.value)
+            subgradient = forward(x, parameters) if given is None else given
+        return value, jnp.concatenate([subgradient, *payload]), aux
 
     def derivative_key(self) -> Hashable:
         """Tells apart programs that differ only in their custom derivative rules."""
         try:
-            traced = jax.make_jaxpr(jax.grad(self.value, (0, 1), allow_int=True))(*self._types)
+            traced = jax.make_jaxpr(jax.grad(self.value, (0, 1), allow_int=True))(*self.types)
         except Exception:  # only the derivative in x need exist
-            traced = jax.make_jaxpr(self.answer)(*self._types)
+            traced = jax.make_jaxpr(self.answer)(*self.types)
         return programs.Fingerprint(traced).key
+
+
+def with_last(parameters: Parameters, last: Sequence[Array]) -> Parameters:
+    return [*parameters[: len(parameters) - len(last)], *last]
 
 
 def _pair(output: object, wanted: str) -> tuple[Any, Any]:
@@ -104,6 +117,18 @@ def _scalar(value: Any, layout: Layout) -> Array:
     return jnp.asarray(value.reshape(()), value.dtype if is_float else layout.dtype)
 
 
+def parts_of(output: Any, form: Form) -> tuple[Array, PyTree, PyTree]:
+    """`(value, subgradient or None, aux)`, from what the caller's function gave."""
+    subgradient = aux = None
+    if form.value_and_grad:
+        wanted = "value_and_grad=True, fun must return (value, subgradient)"
+        output, subgradient = _pair(output, wanted)
+    if form.has_aux:
+        shape = "((value, aux), subgradient)" if form.value_and_grad else "(value, aux)"
+        output, aux = _pair(output, f"has_aux=True, fun must return {shape}")
+    return _scalar(output, form.layout), subgradient, aux
+
+
 def _refuse_collectives(program: Any, axes: devices.Axes) -> None:
     for equation in programs.equations(program):
         named = equation.params.get("axes", equation.params.get("axis_name", ()))
@@ -123,19 +148,9 @@ def trace_oracle(
     layout, found = form.layout, list[devices.Axes]()
 
     def outputs(args: Sequence[Any], x: Array) -> tuple[Array, Array | None, PyTree]:
-        output, subgradient, aux = (
-            fun(layout.unflatten(devices.retyped(x, axes)), *args),
-            None,
-            None,
-        )
-        if form.value_and_grad:
-            wanted = "value_and_grad=True, fun must return (value, subgradient)"
-            output, tree = _pair(output, wanted)
-            subgradient = layout.flatten_subgradient(tree)
-        if form.has_aux:
-            shape = "((value, aux), subgradient)" if form.value_and_grad else "(value, aux)"
-            output, aux = _pair(output, f"has_aux=True, fun must return {shape}")
-        value = _scalar(output, layout)
+        output = fun(layout.unflatten(devices.retyped(x, axes)), *args)
+        value, tree, aux = parts_of(output, form)
+        subgradient = layout.flatten_subgradient(tree) if form.value_and_grad else None
         found.extend(axes | devices.axes_of(part) for part in ((value, subgradient), aux))
         return devices.retyped((value, subgradient, aux), frozenset())
 

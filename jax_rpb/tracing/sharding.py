@@ -12,13 +12,19 @@ from typing import Any
 import jax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from jax_rpb.solution import PyTree
+from jax_rpb.solution import PyTree, Solution
 
 REPLICATED = PartitionSpec()
 
 
 def specs_of(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, tree)
+
+
+def solution_specs(x0: PyTree) -> Solution:
+    """`x` is sharded as x0 is, and the rest is replicated."""
+    specs: dict[str, Any] = dict.fromkeys(Solution.__dataclass_fields__, REPLICATED)
+    return Solution(**specs | {"x": specs_of(x0)})
 
 
 def explicit_mesh(tree: PyTree) -> AbstractMesh | None:

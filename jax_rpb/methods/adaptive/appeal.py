@@ -136,7 +136,8 @@ def proceed(now: Iterate, context: Context) -> Iterate:
     """After a step that made a claim, or that follows a leap: go on, leap, check again or end."""
     appeal, watch = now.memory.appeal, now.memory.watch
     assert now.claim is not None
-    made = Claim(now.centre, now.value, now.status, cuts.certificate(now.bundle, now.reaction))
+    evidence = cuts.certificate(now.bundle, now.reaction), cuts.payload(now.bundle)
+    made = Claim(now.centre, now.value, now.status, *evidence)
     claim = numerics.select(appeal.away, now.claim, made)
     changes = now.unheld(cuts.slope_changes(now.bundle, now.memory.aggregate))
     way = jnp.where(appeal.away, appeal.way, _first_leap(now, changes, context))

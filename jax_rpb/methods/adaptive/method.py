@@ -120,6 +120,14 @@ class Adaptive(Method[Iterate]):
             reaction=cuts.Reaction(*map(jnp.zeros_like, (first.centre, first.mu)))
         )
 
+    def _carrying(self, first: Iterate, payload: Array) -> Iterate:
+        assert first.claim is not None
+        bundle = first.bundle._replace(payloads=jnp.outer(first.bundle.weights, payload))
+        return first._replace(bundle=bundle, claim=first.claim._replace(payload=payload))
+
+    def _payload(self, now: Iterate) -> Array | None:
+        return now.payload
+
     def _fall(self, now: Iterate) -> Array:
         return now.memory.watch.ceiling - now.best_value
 
@@ -144,7 +152,7 @@ class Adaptive(Method[Iterate]):
         )
         now, limits = _take_stock(now, outcome, context)
         now = _restart_if_fresh(now, outcome, limits, context)
-        now, slot = _add_cut(now, outcome)
+        now, slot = _add_cut(now, outcome, answer.payload)
         now = _learn(now, outcome, slot, limits, moves)
         now = self._propose(now, limits.doubt, context)
         return _decide(now, limits)
@@ -246,11 +254,13 @@ def _restart_if_fresh(
     )
 
 
-def _add_cut(now: Iterate, outcome: Outcome) -> tuple[Iterate, Array]:
+def _add_cut(now: Iterate, outcome: Outcome, payload: Array | None) -> tuple[Iterate, Array]:
     """Step 3. An answer of no use leaves its slot empty, and the other cuts stay."""
     bundle, slot = cuts.make_room(now.bundle)
     error = jnp.where(outcome.usable, outcome.error, 0)
     bundle = cuts.insert(bundle, slot, outcome.subgradient, outcome.offset, error, now.metric)
+    if payload is not None:
+        bundle = cuts.with_payload(bundle, slot, jnp.where(outcome.usable, payload, 0))
     bundle = bundle._replace(
         live=bundle.live & (outcome.usable | (bundle.slots != slot)),
         centre_slot=jnp.where(now.fresh, slot, bundle.centre_slot),

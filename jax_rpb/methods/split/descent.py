@@ -137,6 +137,7 @@ def _moved(
         value=answer.value,
         smoothed=details.smoothed,
         gradient=gradient,
+        payload=answer.payload,
         is_minorant=details.concavity <= now.record.threshold,
         envelope=jnp.maximum(now.envelope, jnp.abs(gradient)),
         inverse=inverse,

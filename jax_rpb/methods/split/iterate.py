@@ -118,6 +118,7 @@ class Iterate(NamedTuple):
     record: Record
     findings: Findings
     held: Array | None = None  # by a bound that the gradient presses them against
+    payload: Array | None = None  # of the centre's answer
 
     def unheld(self, vector: Array) -> Array:
         return vector if self.held is None else jnp.where(self.held, 0, vector)

@@ -34,6 +34,8 @@ class Split(Method[Iterate]):
     _kinks: Shapes | None = dataclasses.field(default=None, repr=False, kw_only=True)
     _data_size: int = dataclasses.field(default=0, repr=False, kw_only=True)
 
+    _reads_the_loss = True
+
     @classmethod
     def _of(cls, oracle: Oracle) -> Self:
         data_size = sum(variable.aval.size for variable in oracle.program.invars[:-1])
@@ -69,6 +71,12 @@ class Split(Method[Iterate]):
 
     def _bounded(self, first: Iterate) -> Iterate:
         return first._replace(held=jnp.zeros_like(first.centre, bool))
+
+    def _carrying(self, first: Iterate, payload: Array) -> Iterate:
+        return first._replace(payload=payload)
+
+    def _payload(self, now: Iterate) -> Array | None:
+        return now.payload
 
     def _fall(self, now: Iterate) -> Array:
         return now.record.ceiling - now.best_value

@@ -14,7 +14,7 @@ from jax_rpb.tracing.kinks.forms import Kink, Smoothed, prepared, working_dtype
 from jax_rpb.tracing.kinks.graph import Graph, ancestors, typed_like
 from jax_rpb.tracing.kinks.nodes import Node
 from jax_rpb.tracing.kinks.rewriting import Rewriting
-from jax_rpb.tracing.oracle import Oracle, Parameters
+from jax_rpb.tracing.oracle import Oracle, Parameters, with_last
 
 
 class Relaxed(NamedTuple):
@@ -28,7 +28,7 @@ class Relaxed(NamedTuple):
     value: Array
     aux: PyTree
     smoothed: Array
-    gradient: Array  # of `smoothed`
+    gradient: Array  # of `smoothed`, with any payload as in `Oracle.answer`
     multipliers: tuple[Array, ...]  # each kink's best u
     sizes: Array  # the root mean square of each z in the true loss, less any common shift
     concavity: Array  # the sum of |weight| (kink - u . z), over negative weights
@@ -64,8 +64,8 @@ class Reading:
             sizes = jnp.zeros(0, dtype)
             return Relaxed(value, aux, value.astype(dtype), gradient, (), sizes, nothing)
 
-        def run(x: Array, zeros: dict[int, Array]) -> tuple[Array, Any]:
-            values = dict(zip(plan.inputs, (*parameters, x), strict=True))
+        def run(x: Array, zeros: dict[int, Array], last: list[Array]) -> tuple[Array, Any]:
+            values = dict(zip(plan.inputs, (*with_last(parameters, last), x), strict=True))
             pieces = list[Smoothed]()
             for node in plan.steps:
                 if node in plan.kinks:
@@ -87,9 +87,10 @@ class Reading:
             k: jnp.zeros(kink.output_shape, working_dtype(node))
             for k, (node, kink) in enumerate(plan.kinks.items())
         }
-        (smoothed, (outputs, pieces, sizes)), (gradient, weights) = jax.value_and_grad(
-            run, (0, 1), has_aux=True
-        )(x, zeros)
+        (smoothed, (outputs, pieces, sizes)), (gradient, weights, payload) = jax.value_and_grad(
+            run, (0, 1, 2), has_aux=True
+        )(x, zeros, parameters[-1:] if self._oracle.payload else [])
+        gradient = jnp.concatenate([gradient, *payload])
         value, _, aux = jax.tree.unflatten(jax.tree.structure(self._oracle.outputs), outputs)
         concavity = nothing
         for k, piece in enumerate(pieces):

@@ -1,0 +1,103 @@
+"""The loss of a stage. It is one program, and each stage switches on the terms that it needs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.solution import PyTree
+from jax_rpb.tracing import kinks
+from jax_rpb.tracing.box import Box
+from jax_rpb.tracing.extrema import with_safe_extrema
+from jax_rpb.tracing.oracle import Oracle, Parameters
+
+ABSENT = -1e30  # the excess over a limit that is infinite. `Split` takes it for no kink
+
+
+class Terms(NamedTuple):
+    """The factors of the loss, and of three measures of the violations."""
+
+    loss: Array
+    weights: Array  # of each, in their sum
+    roots: Array  # of each, in their sum of squares
+    largest: Array
+    spans: Array  # these cancel, but make the kinks alike in size, and so in stiffness
+    shifts: Array  # zeros, which are added to the values. The derivative by them is the multipliers
+
+
+class Seen(NamedTuple):
+    """The aux of a stage's loss."""
+
+    value: Array  # of the caller's loss
+    aux: PyTree
+    values: Array  # of the constraints
+
+
+def excesses(values: Array, limits: Box) -> Array:
+    """How far each value lies outside its limits."""
+    return jnp.where(
+        jnp.isnan(values),
+        jnp.inf,
+        jnp.fmax(jnp.fmax(values - limits.upper, limits.lower - values), 0),
+    )
+
+
+@numerics.own_arithmetic
+def penalty(values: Array, limits: Box, terms: Terms) -> Array:
+    def both(vector: Array) -> Array:
+        return jnp.concatenate([vector, vector])
+
+    ends = jnp.concatenate([limits.upper, -limits.lower])
+    values = values + terms.shifts
+    over = jnp.concatenate([values, -values]) - jnp.where(ends < jnp.inf, ends, 0)
+    shares = jnp.maximum(jnp.where(ends < jnp.inf, over / both(terms.spans), ABSENT), 0)
+    largest = jnp.max(jnp.append(jnp.where(ends < jnp.inf, over, ABSENT), 0))
+    total = jnp.sum(both(terms.weights * terms.spans) * shares) + terms.largest * largest
+    return total + jnp.sum((both(terms.roots * terms.spans) * shares) ** 2)
+
+
+def _derived(oracle: Oracle, outputs: Callable[..., Any], *types: Any) -> Oracle:
+    """The oracle of `outputs(parameters, *more, x)`."""
+    x, parameters = oracle.types
+    traced, shapes = jax.make_jaxpr(outputs, return_shape=True)(parameters, *types, x)
+    assert not traced.consts
+    return dataclasses.replace(oracle, program=with_safe_extrema(traced.jaxpr), outputs=shapes)
+
+
+def penalised(oracle: Oracle) -> Oracle:
+    """Its further parameters are the `Terms`."""
+
+    def run(parameters: Parameters, terms: Terms, x: Array) -> tuple[Array, Any]:
+        value, subgradient, found = oracle.run(x, parameters)
+        added = penalty(found.values, found.limits, terms)
+        return added, (value, subgradient, found)
+
+    def outputs(parameters: Parameters, terms: Terms, x: Array) -> Any:
+        if oracle.supplies_subgradient:
+            both = jax.value_and_grad(run, 2, has_aux=True)
+            (added, (value, subgradient, found)), slopes = both(parameters, terms, x)
+            subgradient = terms.loss * subgradient + slopes
+        else:
+            added, (value, subgradient, found) = run(parameters, terms, x)
+        total = terms.loss.astype(value.dtype) * value + added.astype(value.dtype)
+        return total, subgradient, Seen(value, found.aux, found.values)
+
+    each = oracle.outputs[2].values
+    one, each = (jax.ShapeDtypeStruct(shape, each.dtype) for shape in ((), each.shape))
+    derived = _derived(oracle, outputs, Terms(one, each, each, one, each, each))
+    return dataclasses.replace(derived, payload=each.size)
+
+
+def is_smooth(oracle: Oracle) -> bool:
+    """Whether the loss and the constraints are seen to have no kink."""
+
+    def outputs(parameters: Parameters, x: Array) -> Any:
+        value, subgradient, found = oracle.run(x, parameters)
+        return value.astype(x.dtype) + jnp.sum(found.values), subgradient, None
+
+    reading = kinks.read(_derived(oracle, outputs))
+    return not (reading.multipliers or reading.opaque)

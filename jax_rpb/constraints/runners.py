@@ -1,0 +1,166 @@
+"""The stages of a constrained `minimize`: in a plain call, and under a transformation."""
+
+import abc
+import contextlib
+import dataclasses
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.constraints import stages
+from jax_rpb.constraints.programs import Programs
+from jax_rpb.constraints.stages import Order
+from jax_rpb.drivers import fused, relay, stepwise
+from jax_rpb.drivers.carry import Inputs
+from jax_rpb.solution import History, Solution
+from jax_rpb.stepping.settings import Settings
+from jax_rpb.tracing import sharding
+from jax_rpb.tracing.layout import Layout
+from jax_rpb.tracing.oracle import Oracle, Parameters
+from jax_rpb.tracing.staging import Loss, Program
+
+T = TypeVar("T")
+
+_flatten, _unflatten = jax.jit(Layout.flatten), jax.jit(Layout.unflatten)
+
+
+class Task(NamedTuple):
+    inputs: Inputs  # of a stage
+    opening: Settings | None  # of a method that is given the constraints themselves, and goes first
+
+
+@dataclass
+class _Runner(stages.Runner):
+    program: Program
+    parameters: Parameters
+    task: Task
+    switches: relay.Switches
+
+    @abc.abstractmethod
+    def _run(self, loss: Loss, inputs: Inputs) -> Solution:
+        """Its `x` is flat."""
+
+    @abc.abstractmethod
+    def _extended(self, history: History | None, nfev: Array, rows: Any) -> History:
+        """With `rows` from `nfev` on."""
+
+    @property
+    def _programs(self) -> Programs:
+        return Programs.of(self.program)
+
+    def _recorded(self, history: History | None, nfev: Array, rows: Any) -> History | None:
+        return self._extended(history, nfev, rows) if self.switches.history_rows else None
+
+    def open(self) -> Solution:
+        inputs, opening = self.task
+        if opening is not None:
+            return self._run(Loss(self.program, self.parameters), Inputs(inputs.x0, opening, None))
+        first = self._programs.first(self.parameters, inputs)
+        return dataclasses.replace(first, history=self._recorded(None, first.nit, first.history))
+
+    def look(self, points: Array, last: Solution, nfev: Array) -> tuple[Array, Array, Solution]:
+        rows, values = self._programs.look(self.parameters, points, last.fun)
+        history = self._recorded(last.history, nfev, rows)
+        return rows.value, values, dataclasses.replace(last, history=history)
+
+    def solve(self, order: Order, last: Solution) -> Solution:
+        loss = Loss(self._programs.penalised, [*self.parameters, *order.terms])
+        stage = self._run(loss, _ordered(self.task.inputs, order))
+        history = self._recorded(last.history, order.nfev, stage.history)
+        return dataclasses.replace(stage, history=history, _method=last._method)
+
+    def finish(self) -> Solution:
+        flat = stages.run(self, self.task.inputs.settings)
+        return dataclasses.replace(flat, **self._programs.shaped(flat.x, flat.multipliers[0]))
+
+
+def _ordered(inputs: Inputs, order: Order) -> Inputs:
+    def changed(settings: Settings) -> Settings:
+        tol = jnp.maximum(settings.tol, order.looseness)
+        return dataclasses.replace(settings, tol=tol, max_evals=order.max_evals)
+
+    detour = inputs.detour
+    detour = detour and dataclasses.replace(detour, settings=changed(detour.settings))
+    x0 = _unflatten(inputs.settings.layout, order.x0)
+    return Inputs(x0, changed(inputs.settings), inputs.injected, detour)
+
+
+class _Traced(_Runner):
+    def _run(self, loss: Loss, inputs: Inputs) -> Solution:
+        return relay.run(
+            loss.program.oracle, loss.parameters, inputs, switches=self.switches
+        ).solution
+
+    def _extended(self, history: History | None, nfev: Array, rows: Any) -> History:
+        def extended(new: Array, old: Array | None = None) -> Array:
+            if old is None:
+                old = jnp.zeros((self.switches.history_rows, *new.shape[1:]), new.dtype)
+            return old.at[nfev + jnp.arange(len(new), dtype=jnp.int32)].set(new, mode="drop")
+
+        return jax.tree.map(extended, rows, *([] if history is None else [history]))
+
+    def when(self, condition: Array, change: Callable[[T], T], operand: T) -> T:
+        return numerics.when(condition, change, operand)
+
+    def repeat(self, condition: Callable[[T], Array], change: Callable[[T], T], operand: T) -> T:
+        return jax.lax.while_loop(condition, change, operand)
+
+
+class _SpansDevicesError(Exception):
+    pass
+
+
+class _Plain(_Runner):
+    _stop: Any = None
+
+    def _run(self, loss: Loss, inputs: Inputs) -> Solution:
+        try:
+            stage = stepwise.run(loss, inputs, self.switches)
+        except KeyboardInterrupt as stop:
+            if not hasattr(stop, "solution"):
+                raise
+            stage, self._stop = stop.solution, stop
+        if stage is None:
+            raise _SpansDevicesError
+        return dataclasses.replace(stage, x=_flatten(inputs.settings.layout, stage.x))
+
+    def repeat(self, condition: Callable[[T], Array], change: Callable[[T], T], operand: T) -> T:
+        return super().repeat(lambda now: condition(now) & (self._stop is None), change, operand)
+
+    def finish(self) -> Solution:
+        solution = super().finish()
+        if self._stop is None:
+            return solution
+        self._stop.solution = solution
+        raise self._stop
+
+    def _extended(self, history: History | None, nfev: Array, rows: Any) -> History:
+        if history is None:
+            return rows
+        # On the host: on the device it would compile once for every length.
+        return jax.device_put(jax.tree.map(lambda *both: np.concatenate(both), history, rows))
+
+
+def _traced(oracle: Oracle, parameters: Parameters, task: Task, options: Any) -> Solution:
+    program, switches = options
+    return _Traced(program(), parameters, task, switches).finish()
+
+
+def solve(loss: Loss, task: Task, switches: relay.Switches) -> Solution:
+    """`loss` is from `statement.read`."""
+    if stepwise.is_a_plain_call(loss, task):
+        with contextlib.suppress(_SpansDevicesError):
+            return _Plain(loss.program, loss.parameters, task, switches).finish()
+    job = fused.Job(_traced, _out_specs, (weakref.ref(loss.program), switches))
+    return fused.call(job, loss, task)
+
+
+def _out_specs(task: Task) -> Solution:
+    return sharding.solution_specs(task.inputs.x0)

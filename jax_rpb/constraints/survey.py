@@ -1,0 +1,41 @@
+"""How much the loss and each constraint vary near a point, from a few values beside it.
+
+The weights and the test of feasibility are multiples of these, so the caller's units drop out.
+Values serve where slopes would not: on a kink, at the centre of a ball, and in a black box.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.stepping.settings import Settings
+from jax_rpb.tracing.box import beside
+
+POINTS = 5
+REACH = 0.03  # of the variables' sizes
+SMALLEST = 1e-3  # size of a variable that started at 0, however near 0 all the others have come
+
+
+def points(x: Array, start: Array, settings: Settings) -> Array:
+    typical = jnp.clip(numerics.norm(x) / x.size**0.5, SMALLEST, 1)
+    typical = jnp.where(jnp.any(x != 0), typical, 1)
+    sizes = jnp.maximum(jnp.abs(x), jnp.where(start == 0, typical, jnp.minimum(jnp.abs(start), 1)))
+    if settings.box is not None:
+        sizes = jnp.minimum(sizes, settings.box.upper - settings.box.lower)
+
+    def point(seed: Array) -> Array:
+        # The lengths vary as well as the signs, since bounds may turn all of them one way.
+        scatter = numerics.scatter_directions(seed, x)
+        way = REACH * sizes * (2 * scatter - jnp.sign(scatter))
+        return beside(x, way, settings.layout, settings.box)
+
+    return jax.vmap(point)(jnp.arange(POINTS))
+
+
+def variation(samples: Array) -> Array:
+    """Of each column, over the variables' whole sizes. It is 0 where that is unknown."""
+    known = jnp.isfinite(samples)
+    highest = jnp.max(samples, 0, where=known, initial=-jnp.inf)
+    spread = highest - jnp.min(samples, 0, where=known, initial=jnp.inf)
+    return jnp.where(jnp.isfinite(spread / REACH), spread / REACH, 0)

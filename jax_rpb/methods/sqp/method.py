@@ -1,0 +1,187 @@
+"""The order of one step of `SQP`: Han and Powell's method, with a damped BFGS matrix.
+
+It is quick where it works, and gives up at any trouble, as `STALLED`, for the penalty's stages.
+"""
+
+import os
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.methods.adaptive import units
+from jax_rpb.methods.base import Answer, Context, Method, Outputs, options
+from jax_rpb.methods.sqp import program, stopping
+from jax_rpb.methods.sqp.iterate import Iterate, Linear, first_iterate
+from jax_rpb.solution import Status, first_status
+from jax_rpb.tracing.box import Box
+from jax_rpb.tracing.layout import Layout
+from jax_rpb.tracing.oracle import Oracle, Parameters
+
+DEFAULT_TOL, COARSEST_TOL = 1e-9, 8.0  # the second in roundings
+SUFFICIENT = 0.01  # of the predicted decrease
+SHORTEST = 1e-8  # share of a step
+DAMPING = 0.2  # Powell's: the least share of its curvature that a step leaves along itself
+MOST_GROWTH = float(
+    os.environ.get("GROW", 1)
+)  # of the whole inverse, in a step that found less curvature than it expected
+FIRST = float(os.environ.get("FIRST", 1))
+MARGIN = float(os.environ.get("SM", 1.2))
+ASYMMETRY = 0.1  # of the first matrix, so that variables which start alike can part
+PATIENCE, PATIENCE_EACH = 200, 10  # evaluations, and more for each variable
+
+
+@options("count")
+@dataclass(frozen=True)
+class SQP(Method[Iterate]):
+    """For an oracle whose aux has the `values` and `limits` of `count` constraints."""
+
+    count: int
+
+    _reads_the_loss = True
+
+    @staticmethod
+    def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: object) -> Outputs:
+        def all_values(x: Array) -> tuple[Array, Outputs]:
+            value, found = oracle.loss(x, parameters)
+            return jnp.append(found.values, value.astype(x.dtype)), (value, found)
+
+        slopes, (value, found) = jax.jacrev(all_values, has_aux=True)(x)
+        return value, slopes[-1], found, found.values, slopes[:-1], found.limits
+
+    def _default_tol(self, eps: float) -> float:
+        return max(DEFAULT_TOL, COARSEST_TOL * eps)
+
+    def _slots(self, layout: Layout) -> int:
+        return 1
+
+    def _start(self, x0: Array, slots: int) -> Iterate:
+        return first_iterate(x0, self.count)
+
+    def _bounded(self, first: Iterate) -> Iterate:
+        return first
+
+    def _payload(self, now: Iterate) -> Array:
+        return now.multipliers
+
+    def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
+        there = Linear(answer.value, answer.subgradient, *answer.details)
+        is_finite = answer.finite & jnp.isfinite(jnp.sum(there.values) + jnp.sum(there.jacobian))
+        rise = there.merit(now.weights) - now.at_centre.merit(now.weights)
+        wanted = stopping.rounding(now, context) - SUFFICIENT * now.share * now.predicted_decrease
+        moves = is_finite & ~now.is_scout & (context.first | (rise <= wanted))
+        confirmed = now.is_scout & is_finite & stopping.is_confirmed(now, there, context)
+        fails = ~moves & (now.is_scout | context.first | (now.share < SHORTEST))
+        fails |= context.nfev > PATIENCE + PATIENCE_EACH * now.centre.size
+
+        after = numerics.when(moves, lambda now: _moved(now, there, context), now)
+        after = numerics.select(moves | now.is_scout, after, _shortened(now, rise, context))
+        status = first_status(
+            (confirmed, Status.CONVERGED), (fails, Status.STALLED), otherwise=after.status
+        )
+        return after._replace(status=status, unstarted=jnp.zeros((), bool))
+
+
+def _shortened(now: Iterate, rise: Array, context: Context) -> Iterate:
+    """To the bottom of the parabola through the merits."""
+    promised = now.share * now.predicted_decrease
+    share = now.share * jnp.clip(numerics.ratio(promised / 2, rise + promised), 0.1, 0.5)
+    return now._replace(
+        share=share, trial=context.allowed(now.centre + share * (now.target - now.centre))
+    )
+
+
+def _started(now: Iterate, there: Linear, context: Context) -> Iterate:
+    """The first step is about as long as x0 is large."""
+    sizes = units.within(
+        context.box, units.from_start(now.centre, there.value, there.gradient, context.layout)
+    )
+    slope = numerics.norm(sizes * there.gradient)
+    slope = jnp.where(slope > 0, slope, jnp.where(there.value == 0, 1, jnp.abs(there.value)))
+    uneven = 1 + ASYMMETRY * numerics.scatter_directions(0, sizes)
+    return now._replace(units=sizes, factor=jnp.diag(uneven * sizes * FIRST / jnp.sqrt(slope)))
+
+
+def _learnt(now: Iterate, there: Linear) -> Iterate:
+    change = there.slopes(now.multipliers) - now.at_centre.slopes(now.multipliers)
+    length = now.share * numerics.norm(now.offset)
+    way = numerics.ratio(now.share * now.offset, length)
+    image = numerics.ratio(change @ now.factor, length)
+    seen = way @ image
+    growth = jnp.clip(numerics.ratio(1, seen, MOST_GROWTH), 1, MOST_GROWTH)
+    if os.environ.get("RESCALE"):
+        growth = jnp.where((now.steps == 1) & (seen > 0), jnp.clip(1 / seen, 1e-3, 10), growth)
+    image, seen = growth * image, growth * seen
+    trust = jnp.where(seen < DAMPING, numerics.ratio(1 - DAMPING, 1 - seen), 1)
+    curvature, across = jnp.maximum(seen, DAMPING), trust * (image - seen * way)
+    partner = way * (jax.lax.rsqrt(curvature) - 1) - across / curvature
+    factor = jnp.sqrt(growth) * (now.factor + jnp.outer(now.factor @ way, partner))
+    distance = jnp.max(jnp.abs(now.trial - now.centre) / now.sizes_at(now.centre))
+    # Only a short step tells of the curvature at its end.
+    bending = numerics.ratio(jnp.abs(change), distance) * (distance < stopping.FAR)
+    return now._replace(factor=factor, bending=bending)
+
+
+def _proposed(now: Iterate, context: Context) -> tuple[Iterate, Array]:
+    """Also gives whether the quadratic program had a solution."""
+    here, box, count = now.at_centre, context.box, len(now.multipliers)
+    rows, limits = here.jacobian @ now.factor, [side - here.values for side in here.limits]
+    blur, warm = stopping.blur(now, context), now.multipliers
+    if box is not None:
+        rows = jnp.concatenate([rows, now.factor])
+        limits = [
+            jnp.append(limit, side - now.centre) for limit, side in zip(limits, box, strict=True)
+        ]
+        blur, warm = (
+            jnp.append(blur, context.layout.eps * abs(now.centre)),
+            jnp.append(warm, now.normal),
+        )
+    step = program.solve(here.gradient @ now.factor, rows, Box(*limits), blur, warm)
+    step = step._replace(
+        **{k: jnp.where(step.is_solved, getattr(step, k), 0) for k in ("offset", "multipliers")}
+    )
+    multipliers, target = step.multipliers[:count], now.centre + now.factor @ step.offset
+    if box is not None:
+        normal = step.multipliers[count:]
+        target = jnp.where(normal > 0, box.upper, jnp.where(normal < 0, box.lower, target))
+        now = now._replace(normal=normal)
+    needed = MARGIN * jnp.abs(multipliers)
+    weights = jnp.maximum(needed, (now.weights + needed) / 2)
+    target = context.allowed(target)
+    return now._replace(
+        offset=step.offset,
+        target=target,
+        trial=target,
+        share=jnp.ones_like(now.share),
+        multipliers=multipliers,
+        weights=weights,
+        predicted_decrease=jnp.maximum(
+            weights @ here.violations - here.gradient @ (target - now.centre), 0
+        ),
+        envelope=jnp.maximum(now.envelope, here.terms(multipliers)),
+    ), step.is_solved
+
+
+def _moved(now: Iterate, there: Linear, context: Context) -> Iterate:
+    is_still = ~context.first & jnp.all(now.trial == now.centre)
+    now = numerics.select(context.first, _started(now, there, context), _learnt(now, there))
+    now = now._replace(
+        centre=now.trial,
+        value=there.value,
+        at_centre=there,
+        serious=~context.first,
+        ceiling=jnp.maximum(now.ceiling, there.value),
+        steps=now.steps + 1,
+    )
+    now, is_solved = _proposed(now, context)
+    now, passes = stopping.judged(now, context)
+    return now._replace(
+        is_scout=passes,
+        trial=jnp.where(passes, stopping.scout(now, context), now.trial),
+        status=first_status(
+            (numerics.has_run_away(now.centre, numerics.size_of(now.start)), Status.UNBOUNDED),
+            (~is_solved | (is_still & ~passes), Status.STALLED),
+        ),
+    )
