@@ -83,8 +83,7 @@ class _Runner(stages.Runner):
 
 def _ordered(inputs: Inputs, order: Order) -> Inputs:
     def changed(settings: Settings) -> Settings:
-        tol = jnp.maximum(settings.tol, order.looseness)
-        return dataclasses.replace(settings, tol=tol, max_evals=order.max_evals)
+        return dataclasses.replace(settings, max_evals=order.max_evals)
 
     detour = inputs.detour
     detour = detour and dataclasses.replace(detour, settings=changed(detour.settings))

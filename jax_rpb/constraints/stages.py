@@ -1,4 +1,4 @@
-"""The loop of a constrained solve: survey, plan, and run a stage. It is the same for every caller."""
+"""The loop of a constrained solve, for every caller: survey, plan, and run a stage."""
 
 import abc
 import dataclasses
@@ -24,7 +24,6 @@ class Order(NamedTuple):
 
     x0: Array
     terms: Terms
-    looseness: Array  # the least tol to use
     max_evals: Array
     nfev: Array  # before it
 
@@ -84,7 +83,7 @@ def _plan(course: Course, settings: Settings) -> tuple[Course, Order]:
     # Under `vmap`, a member that has ended must hold up no other.
     budget = jnp.where(_is_running(course), settings.max_evals - course.nfev, 1).astype(jnp.int32)
     terms = steering.terms(course, settings)
-    return course, Order(course.origin.x, terms, steering.looseness(course), budget, course.nfev)
+    return course, Order(course.origin.x, terms, budget, course.nfev)
 
 
 def run(runner: Runner, settings: Settings) -> Solution:

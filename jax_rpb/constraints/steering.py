@@ -5,7 +5,6 @@ the weights. So a success rests on the stage's own check, and on one test of fea
 """
 
 import enum
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,17 +17,11 @@ from jax_rpb.solution import Solution, Status, first_status, is_success
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing.box import Box
 
-MARGIN = float(
-    os.environ.get("MARGIN", 3)
-)  # of a weight over its multiplier, or over the guess at that
+MARGIN = 3.0  # of a weight over its multiplier, or over the guess at that
 RAISE = 10.0
-EXCESS = float(
-    os.environ.get("EXCESS", 10)
-)  # of a weight, past which its rounding would loosen the stage's test
+EXCESS = 10.0  # of a weight, past which its rounding would loosen the stage's test
 SATURATED = 0.9  # of its weight: such a multiplier could not hold its constraint
 FEASIBLE, ROUNDINGS = 1e-8, 32.0  # the least relative violation that counts
-ROUGH = float(os.environ.get("ROUGH", 0))
-FARV = float(os.environ.get("FARV", 1))
 RESTORED = 1e-3  # a violation that falls to this share may still fall to 0
 CLEAR = 10.0  # tolerances, below which a violation proves nothing
 MOST_STAGES = 40
@@ -64,7 +57,6 @@ class Course(NamedTuple):
     least: Array  # the weights that have proved necessary
     has_met: Array  # a feasible point
     is_refuted: Array  # some stage has converged to a violation
-    is_rough: Array
     nfev: Array
     nit: Array
     stages: Array
@@ -81,7 +73,7 @@ def begin(first: Solution, limits: Box, settings: Settings) -> Course:
     is_empty = limits.is_empty | (settings.box is not None and settings.box.is_empty)
     stands = is_success(first.status) | (first.status == int(Status.UNBOUNDED))
     status = first_status((is_empty, Status.INFEASIBLE), otherwise=first.status * stands)
-    state = (zeros, zeros, zeros, no, no, ~no, first.nfev, first.nit, count)
+    state = (zeros, zeros, zeros, no, no, first.nfev, first.nit, count)
     return Course(status, count, first_status(), here, here, *state, x, limits)
 
 
@@ -114,12 +106,6 @@ def ended(course: Course, stage: Solution) -> Course:
     )
 
 
-def looseness(course: Course) -> Array:
-    return jnp.where(course.is_rough & (course.aim == int(Aim.PENALTY)), ROUGH, 0).astype(
-        course.weights.dtype
-    )
-
-
 def _rounding(place: Place, settings: Settings) -> Array:
     return (
         ROUNDINGS * settings.layout.eps * (place.scales + _size(place.values) * (place.values != 0))
@@ -127,7 +113,7 @@ def _rounding(place: Place, settings: Settings) -> Array:
 
 
 def _tolerance(course: Course, settings: Settings) -> Array:
-    share = jnp.maximum(jnp.maximum(settings.tol, FEASIBLE), looseness(course))
+    share = jnp.maximum(settings.tol, FEASIBLE)
     return jnp.maximum(share * course.here.scales, _rounding(course.here, settings))
 
 
@@ -137,10 +123,9 @@ def _gaps(place: Place, limits: Box) -> Array:
     return jnp.where(jnp.isfinite(gaps), gaps, 0)
 
 
-def _shares(course: Course, place: Place) -> Array:
-    """The violations, as the stage weighs them."""
-    over = excesses(place.values, course.limits)
-    return jnp.where(course.aim == int(Aim.LARGEST), over, over / course.origin.scales)
+def _worst(course: Course, place: Place) -> Array:
+    """The largest violation, in the scales that the stage starts with."""
+    return jnp.max(excesses(place.values, course.limits) / course.origin.scales)
 
 
 def planned(course: Course, settings: Settings) -> Course:
@@ -152,7 +137,7 @@ def planned(course: Course, settings: Settings) -> Course:
     broken = (over > tolerance) | (saturated & (over > _rounding(here, settings)))
     is_feasible, ran_away = ~jnp.any(broken), ending == int(Status.UNBOUNDED)
     is_near = jnp.all(over <= CLEAR * tolerance) & ~ran_away
-    has_met = course.has_met | (is_near & ~(penalised & course.is_rough))
+    has_met = course.has_met | is_near
 
     fails = penalised & (~is_feasible | ran_away)
     needed = MARGIN * jnp.abs(course.multipliers) * (penalised & ~ran_away)
@@ -165,17 +150,17 @@ def planned(course: Course, settings: Settings) -> Course:
     )
 
     restoring = squared | last
-    left, before = (jnp.max(_shares(course, place)) for place in (here, course.origin))
+    left, before = (_worst(course, place) for place in (here, course.origin))
     is_stuck = restoring & ~is_near & (left > RESTORED * before)
     is_refuted = is_stuck & (is_success(ending) | course.is_refuted)
-    is_far = jnp.any(jnp.isfinite(over) & (over > FARV * here.scales))
+    is_far = jnp.any(jnp.isfinite(over) & (over > here.scales))
     restores = ~has_met & (fails | (is_first & is_far))
     aim = jnp.where(
         is_stuck, int(Aim.LARGEST), jnp.where(restores, int(Aim.SQUARES), int(Aim.PENALTY))
     )
 
     is_spent = course.nfev >= settings.max_evals
-    is_over = penalised & ~fails & ~is_heavy & (looseness(course) <= settings.tol)
+    is_over = penalised & ~fails & ~is_heavy
     status = first_status(
         (ending == int(Status.NONFINITE), Status.NONFINITE),
         (ran_away & is_feasible & has_met, Status.UNBOUNDED),
@@ -191,7 +176,6 @@ def planned(course: Course, settings: Settings) -> Course:
         least=least,
         has_met=has_met,
         is_refuted=is_refuted,
-        is_rough=course.is_rough & ~(penalised & ~fails),
     )
     status = jnp.where(course.status == int(Status.RUNNING), status, course.status)
     return numerics.select(status == int(Status.RUNNING), following, course._replace(status=status))
@@ -205,13 +189,14 @@ def terms(course: Course, settings: Settings) -> Terms:
     if settings.noise is not None:
         levels = settings.noise._levels(origin.x, settings.layout)
         height += (levels.epsilon + levels.grad * numerics.size_of(origin.x)) / FEASIBLE
-    factor = numerics.ratio(1, jnp.max(_shares(course, origin)), 1)
+    roots = numerics.ratio(jnp.sqrt(height), _worst(course, origin)) / origin.scales
+    largest = numerics.ratio(height, jnp.max(excesses(origin.values, course.limits)))
     penalised = aim == int(Aim.PENALTY)
     return Terms(
         loss=penalised.astype(height.dtype),
         weights=jnp.where(penalised, course.weights, 0),
-        roots=jnp.where(aim == int(Aim.SQUARES), jnp.sqrt(height) * factor / origin.scales, 0),
-        largest=jnp.where(aim == int(Aim.LARGEST), height * factor, 0),
+        roots=jnp.where(aim == int(Aim.SQUARES), roots, 0),
+        largest=jnp.where(aim == int(Aim.LARGEST), largest, 0),
         spans=jnp.maximum(origin.scales, _gaps(origin, course.limits)),
         shifts=jnp.zeros_like(origin.scales),
     )

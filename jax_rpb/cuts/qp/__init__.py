@@ -8,7 +8,7 @@ from jax_rpb.cuts.qp.active_set import finish
 from jax_rpb.cuts.qp.box import ROUTES
 from jax_rpb.cuts.qp.dual import scaled_dual
 
-__all__ = ["ROUTES", "solve_dual"]
+__all__ = ["ROUTES", "reweighted", "solve_dual"]
 
 
 def solve_dual(
@@ -25,3 +25,8 @@ def solve_dual(
     # A NaN fails this comparison too.
     improves = (boxed - start) @ dual.gradient((boxed + start) / 2) <= 0
     return finish(dual, jnp.where(improves, boxed, start), accuracy)
+
+
+def reweighted(quadratic: Array, linear: Array, live: Array, weights: Array) -> Array:
+    """The same minimum, by pivots from the `weights` of a step, which lie close to it."""
+    return finish(*scaled_dual(quadratic, linear, live, weights), 0.0)

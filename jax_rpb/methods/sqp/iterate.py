@@ -43,6 +43,10 @@ class Iterate(NamedTuple):
     trial: Array
     serious: Array
     status: Array
+    best: Array  # the last centre, unless that has strayed from the constraints
+    best_value: Array
+    straying: Array  # at the best point: the largest violation, over the constraints' first scales
+    scales: Array
     unstarted: Array
     is_scout: Array
     at_centre: Linear
@@ -58,21 +62,12 @@ class Iterate(NamedTuple):
     envelope: Array  # the largest that each variable's terms have been
     doubt: Array  # the change in value that does not count
     ceiling: Array
-    steps: Array
     units: Array
     start: Array
 
     @property
     def fresh(self) -> Array:
         return self.unstarted
-
-    @property
-    def best(self) -> Array:
-        return self.centre
-
-    @property
-    def best_value(self) -> Array:
-        return self.value
 
     @property
     def residual(self) -> Array:
@@ -116,6 +111,10 @@ def first_iterate(x0: Array, count: int) -> Iterate:
         trial=x0,
         serious=no,
         status=first_status(),
+        best=x0,
+        best_value=zero + jnp.inf,
+        straying=zero + jnp.inf,
+        scales=each,
         unstarted=~no,
         is_scout=no,
         at_centre=Linear(zero, zeros, each, jnp.outer(each, zeros), Box(each, each)),
@@ -131,7 +130,6 @@ def first_iterate(x0: Array, count: int) -> Iterate:
         envelope=zeros,
         doubt=zero,
         ceiling=zero - jnp.inf,
-        steps=jnp.zeros((), jnp.int32),
         units=jnp.where(x0 == 0, 1, jnp.abs(x0)),
         start=x0,
     )

@@ -3,7 +3,6 @@
 It is quick where it works, and gives up at any trouble, as `STALLED`, for the penalty's stages.
 """
 
-import os
 from dataclasses import dataclass
 
 import jax
@@ -24,12 +23,10 @@ DEFAULT_TOL, COARSEST_TOL = 1e-9, 8.0  # the second in roundings
 SUFFICIENT = 0.01  # of the predicted decrease
 SHORTEST = 1e-8  # share of a step
 DAMPING = 0.2  # Powell's: the least share of its curvature that a step leaves along itself
-MOST_GROWTH = float(
-    os.environ.get("GROW", 1)
-)  # of the whole inverse, in a step that found less curvature than it expected
-FIRST = float(os.environ.get("FIRST", 1))
-MARGIN = float(os.environ.get("SM", 1.2))
+MARGIN = 1.2  # of a weight over its multiplier
 ASYMMETRY = 0.1  # of the first matrix, so that variables which start alike can part
+NEARBY = 0.25  # of the variables' sizes
+STRAYING = 0.01  # of a constraint's scale: a lower merit makes up for so much violation
 PATIENCE, PATIENCE_EACH = 200, 10  # evaluations, and more for each variable
 
 
@@ -101,7 +98,9 @@ def _started(now: Iterate, there: Linear, context: Context) -> Iterate:
     slope = numerics.norm(sizes * there.gradient)
     slope = jnp.where(slope > 0, slope, jnp.where(there.value == 0, 1, jnp.abs(there.value)))
     uneven = 1 + ASYMMETRY * numerics.scatter_directions(0, sizes)
-    return now._replace(units=sizes, factor=jnp.diag(uneven * sizes * FIRST / jnp.sqrt(slope)))
+    factor = jnp.diag(uneven * sizes / jnp.sqrt(slope))
+    scales = jnp.abs(there.jacobian) @ sizes + there.violations
+    return now._replace(units=sizes, factor=factor, scales=jnp.where(scales > 0, scales, 1))
 
 
 def _learnt(now: Iterate, there: Linear) -> Iterate:
@@ -110,17 +109,14 @@ def _learnt(now: Iterate, there: Linear) -> Iterate:
     way = numerics.ratio(now.share * now.offset, length)
     image = numerics.ratio(change @ now.factor, length)
     seen = way @ image
-    growth = jnp.clip(numerics.ratio(1, seen, MOST_GROWTH), 1, MOST_GROWTH)
-    if os.environ.get("RESCALE"):
-        growth = jnp.where((now.steps == 1) & (seen > 0), jnp.clip(1 / seen, 1e-3, 10), growth)
-    image, seen = growth * image, growth * seen
     trust = jnp.where(seen < DAMPING, numerics.ratio(1 - DAMPING, 1 - seen), 1)
     curvature, across = jnp.maximum(seen, DAMPING), trust * (image - seen * way)
     partner = way * (jax.lax.rsqrt(curvature) - 1) - across / curvature
-    factor = jnp.sqrt(growth) * (now.factor + jnp.outer(now.factor @ way, partner))
+    factor = now.factor + jnp.outer(now.factor @ way, partner)
     distance = jnp.max(jnp.abs(now.trial - now.centre) / now.sizes_at(now.centre))
-    # Only a short step tells of the curvature at its end.
-    bending = numerics.ratio(jnp.abs(change), distance) * (distance < stopping.FAR)
+    # Only a short step tells of the curvature at its end, and that fades with the distance.
+    bending = jnp.maximum(now.bending, numerics.ratio(jnp.abs(change), distance))
+    bending *= jnp.maximum(1 - distance / NEARBY, 0)
     return now._replace(factor=factor, bending=bending)
 
 
@@ -134,14 +130,9 @@ def _proposed(now: Iterate, context: Context) -> tuple[Iterate, Array]:
         limits = [
             jnp.append(limit, side - now.centre) for limit, side in zip(limits, box, strict=True)
         ]
-        blur, warm = (
-            jnp.append(blur, context.layout.eps * abs(now.centre)),
-            jnp.append(warm, now.normal),
-        )
+        blur = jnp.append(blur, context.layout.eps * jnp.abs(now.centre))
+        warm = jnp.append(warm, now.normal)
     step = program.solve(here.gradient @ now.factor, rows, Box(*limits), blur, warm)
-    step = step._replace(
-        **{k: jnp.where(step.is_solved, getattr(step, k), 0) for k in ("offset", "multipliers")}
-    )
     multipliers, target = step.multipliers[:count], now.centre + now.factor @ step.offset
     if box is not None:
         normal = step.multipliers[count:]
@@ -171,17 +162,20 @@ def _moved(now: Iterate, there: Linear, context: Context) -> Iterate:
         centre=now.trial,
         value=there.value,
         at_centre=there,
-        serious=~context.first,
         ceiling=jnp.maximum(now.ceiling, there.value),
-        steps=now.steps + 1,
     )
     now, is_solved = _proposed(now, context)
     now, passes = stopping.judged(now, context)
-    return now._replace(
+    straying = jnp.max(there.violations / now.scales)
+    is_best = passes | (straying <= jnp.maximum(now.straying, STRAYING))
+    kept = now._replace(best=now.centre, best_value=now.value, straying=straying)
+    ran_away = numerics.has_run_away(now.centre, numerics.size_of(now.start))
+    return numerics.select(is_best, kept, now)._replace(
+        serious=is_best & ~context.first,
         is_scout=passes,
         trial=jnp.where(passes, stopping.scout(now, context), now.trial),
         status=first_status(
-            (numerics.has_run_away(now.centre, numerics.size_of(now.start)), Status.UNBOUNDED),
-            (~is_solved | (is_still & ~passes), Status.STALLED),
+            (ran_away & (straying == 0), Status.UNBOUNDED),
+            (ran_away | ~is_solved | (is_still & ~passes), Status.STALLED),
         ),
     )

@@ -18,6 +18,8 @@ UNMET = 1e-3  # of the largest violation at z = 0: with more left, the rows cont
 
 
 class Step(NamedTuple):
+    """Zeros, unless the program is solved."""
+
     offset: Array
     multipliers: Array
     is_solved: Array
@@ -44,6 +46,7 @@ def solve(slope: Array, rows: Array, limits: Box, blur: Array, warm: Array) -> S
         ends = jnp.where(sides > 0, limits.upper, limits.lower)
         missed = values - jnp.where(sides == 0, limits.clip(values), ends)
         allowed = blur / lengths + ROUNDINGS * eps * (jnp.abs(rows) @ jnp.abs(offset))
+        allowed += eps**1.5 * numerics.norm(slope)  # refinements never bring an offset to 0 itself
         return missed, jnp.abs(missed) - allowed
 
     def unfinished(now: _Pivoting) -> Array:
@@ -80,7 +83,7 @@ def solve(slope: Array, rows: Array, limits: Box, blur: Array, warm: Array) -> S
     first = _Pivoting(-slope, jnp.zeros_like(warm), sides, none - 1, none)
     last = jax.lax.while_loop(unfinished, pivot, first)
     left = jnp.max(misses(last.offset, last.sides)[1])
-    is_solved = left <= UNMET * (
-        jnp.max(jnp.abs(limits.clip(0 * warm))) + numerics.norm(last.offset)
-    )
-    return Step(last.offset, last.multipliers / lengths, is_solved & ~unfinished(last))
+    reach = jnp.max(jnp.abs(limits.clip(0 * warm))) + numerics.norm(last.offset)
+    is_solved = (left <= UNMET * reach) & ~unfinished(last)
+    multipliers = jnp.where(is_solved, last.multipliers / lengths, 0)
+    return Step(jnp.where(is_solved, last.offset, 0), multipliers, is_solved)

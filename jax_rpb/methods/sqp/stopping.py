@@ -9,7 +9,7 @@ from jax_rpb.methods.sqp.iterate import Iterate, Linear
 
 ROUNDINGS = 4.0
 FAR = 1 / 32  # of the variables' sizes, over which curvature counts towards the loss's size
-NEAR_ZERO, VANISHED = 1e-5, 100.0  # as for `Split`, but of a variation that includes curvature
+NEAR_ZERO, VANISHED = 1e-3, 100.0  # as for `Split`
 SLOPE_POWER = 0.75
 FEASIBLE = 1e-4  # times the accuracy. Newton's steps square the violation, so digits come cheap
 CANCELLED = 0.01  # of the largest that a variable's terms have been
