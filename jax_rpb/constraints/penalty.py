@@ -56,8 +56,15 @@ def penalty(values: Array, limits: Box, terms: Terms) -> Array:
     over = jnp.concatenate([values, -values]) - jnp.where(ends < jnp.inf, ends, 0)
     shares = jnp.maximum(jnp.where(ends < jnp.inf, over / both(terms.spans), ABSENT), 0)
     largest = jnp.max(jnp.append(jnp.where(ends < jnp.inf, over, ABSENT), 0))
-    total = jnp.sum(both(terms.weights * terms.spans) * shares) + terms.largest * largest
-    return total + jnp.sum((both(terms.roots * terms.spans) * shares) ** 2)
+    linear = jnp.sum(both(terms.weights * terms.spans) * shares) + terms.largest * largest
+    return linear + jnp.sum((both(terms.roots * terms.spans) * shares) ** 2)
+
+
+def total(value: Array, added: Array, terms: Terms) -> Array:
+    """Where a constraint is broken, a loss of -inf proves nothing. So it is NaN, and is shunned."""
+    value, added = terms.loss.astype(value.dtype) * value, added.astype(value.dtype)
+    is_void = jax.lax.stop_gradient(jnp.where(added > 0, value, 0)) == -jnp.inf
+    return value + added + jax.lax.stop_gradient(jnp.where(is_void, jnp.inf, 0))
 
 
 def _derived(oracle: Oracle, outputs: Callable[..., Any], *types: Any) -> Oracle:
@@ -83,8 +90,7 @@ def penalised(oracle: Oracle) -> Oracle:
             subgradient = terms.loss * subgradient + slopes
         else:
             added, (value, subgradient, found) = run(parameters, terms, x)
-        total = terms.loss.astype(value.dtype) * value + added.astype(value.dtype)
-        return total, subgradient, Seen(value, found.aux, found.values)
+        return total(value, added, terms), subgradient, Seen(value, found.aux, found.values)
 
     each = oracle.outputs[2].values
     one, each = (jax.ShapeDtypeStruct(shape, each.dtype) for shape in ((), each.shape))

@@ -122,7 +122,7 @@ def _bare(stage: Solution) -> Solution:
 @_compiled
 def _result(course: Course, certificate: Certificate) -> dict[str, Any]:
     # A stage without the loss proves nothing about it.
-    speaks = (course.aim == int(Aim.PENALTY)) | (course.aim == int(Aim.NOTHING))
+    speaks = course.aims(Aim.PENALTY) | course.aims(Aim.NOTHING)
     return {
         "status": course.status,
         "nfev": course.nfev,

@@ -170,7 +170,11 @@ class Method(abc.ABC, Generic[IterateT]):
 
     def _carrying(self, first: IterateT, payload: Array) -> IterateT:
         """The same, with room for a payload like this one beside each subgradient."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} takes no constraints.")
+
+    def _with_best(self, now: IterateT, point: Array, value: Array) -> IterateT:
+        """After a success, with a point to report that is all but the best one."""
+        return now._replace(best=point, best_value=value)
 
     def _payload(self, now: IterateT) -> Array | None:
         """The payloads, combined with the certificate's weights."""

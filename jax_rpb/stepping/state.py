@@ -34,6 +34,7 @@ class State:
     nfev: Array
     nit: Array
     _mark: Array  # of the loss that the cuts come from, where a driver knows it; else 0
+    _verdict: Array | None = None  # with bounds: a success that waits for `landing`, or RUNNING
 
     @property
     def trial(self) -> PyTree:
@@ -88,6 +89,7 @@ def start(flat: Array, settings: Settings) -> State:
         nfev=zero,
         nit=zero,
         _mark=jnp.zeros((), jnp.uint32),
+        _verdict=None if box is None else first_status(),
     )
 
 

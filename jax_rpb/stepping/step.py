@@ -9,6 +9,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.methods.base import Answer, Context
 from jax_rpb.solution import Status, first_status
+from jax_rpb.stepping import landing
 from jax_rpb.stepping.probes import MOST_PROBES, probe
 from jax_rpb.stepping.state import State
 from jax_rpb.tracing.noise import Noise
@@ -33,7 +34,8 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
     error = jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error)
     answer = Answer(held, subgradient, error, details, payload if settings.payload else None)
     retries = jnp.isfinite(held) & ~answer.finite & (state._probes < MOST_PROBES)
-    retries &= state._sound_start
+    lands = state._verdict is not None and state._verdict != int(Status.RUNNING)
+    retries &= state._sound_start & jnp.logical_not(lands)
     first = now.unstarted
     unusable = now.fresh & ~answer.finite & (first | jnp.all(now.trial == now.centre))
 
@@ -47,17 +49,23 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
         box=box,
     )
     after = numerics.when(
-        ~retries & ~unusable,
+        ~(retries | unusable | lands),
         lambda now: settings.method._advance(now, answer, context),
         now._replace(value=jnp.where(first, held, now.value), serious=jnp.zeros((), bool)),
     )
-    if box is not None:  # a loss such as x log x is often not finite right on its bounds
+    nfev, verdict = state.nfev + 1, state._verdict
+    if box is not None:
+        # A loss such as x log x is often not finite right on its bounds.
         inner = context.allowed(box.inset(now.trial))
         moves_in = unusable & first & ~retries & state._sound_start & jnp.any(inner != now.trial)
         after = numerics.select(moves_in, after._replace(centre=inner, trial=inner), after)
-        unusable &= ~moves_in
+        unusable &= ~(moves_in | lands)
+        after, waits = landing.approached(after, context)
+        waits &= nfev < settings.max_evals
+        verdict = jnp.where(waits, after.status, first_status())
+        after = after._replace(status=jnp.where(waits, first_status(), after.status))
+        after = numerics.when(lands, lambda now: landing.landed(now, state, held, context), after)
 
-    nfev = state.nfev + 1
     status = first_status(
         (unusable & first & ~retries, Status.NONFINITE),
         (unusable & ~retries, Status.STALLED),
@@ -77,4 +85,5 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
         _held=jnp.where(retries, held, 0),
         nfev=nfev,
         nit=state.nit + after.serious,
+        _verdict=verdict,
     )

@@ -29,7 +29,7 @@ from jax_rpb.methods.adaptive import (
 from jax_rpb.methods.adaptive.thresholds import Thresholds, cut_noise, thresholds
 from jax_rpb.methods.adaptive.watch import Watch, after_serious_step, at_restart, first_watch
 from jax_rpb.methods.base import Answer, Context, Method, options
-from jax_rpb.solution import Status, first_status
+from jax_rpb.solution import Certificate, Status, first_status
 from jax_rpb.tracing.layout import Layout
 
 SPARE_SLOTS = 8  # n + 1 cuts pin a vertex; a few more help the model
@@ -124,6 +124,14 @@ class Adaptive(Method[Iterate]):
         assert first.claim is not None
         bundle = first.bundle._replace(payloads=jnp.outer(first.bundle.weights, payload))
         return first._replace(bundle=bundle, claim=first.claim._replace(payload=payload))
+
+    def _with_best(self, now: Iterate, point: Array, value: Array) -> Iterate:
+        assert now.claim is not None
+        claim, distance = now.claim, numerics.norm(point - now.best)
+        norm, error, radius = claim.certificate
+        error += jnp.maximum(value - claim.value, 0) + norm * distance
+        certificate = Certificate(norm, error, radius + distance)
+        return now._replace(claim=claim._replace(x=point, value=value, certificate=certificate))
 
     def _payload(self, now: Iterate) -> Array | None:
         return now.payload

@@ -45,8 +45,8 @@ class Iterate(NamedTuple):
     status: Array
     best: Array  # the last centre, unless that has strayed from the constraints
     best_value: Array
-    straying: Array  # at the best point: the largest violation, over the constraints' first scales
-    scales: Array
+    straying: Array  # at the best point: the largest violation, over its constraint's scale
+    scales: Array  # the most that each constraint has varied, at points close to them all
     unstarted: Array
     is_scout: Array
     at_centre: Linear

@@ -27,6 +27,7 @@ MARGIN = 1.2  # of a weight over its multiplier
 ASYMMETRY = 0.1  # of the first matrix, so that variables which start alike can part
 NEARBY = 0.25  # of the variables' sizes
 STRAYING = 0.01  # of a constraint's scale: a lower merit makes up for so much violation
+FARTHEST = 3.0  # scales, by which a step may violate a constraint
 PATIENCE, PATIENCE_EACH = 200, 10  # evaluations, and more for each variable
 
 
@@ -68,7 +69,9 @@ class SQP(Method[Iterate]):
         is_finite = answer.finite & jnp.isfinite(jnp.sum(there.values) + jnp.sum(there.jacobian))
         rise = there.merit(now.weights) - now.at_centre.merit(now.weights)
         wanted = stopping.rounding(now, context) - SUFFICIENT * now.share * now.predicted_decrease
-        moves = is_finite & ~now.is_scout & (context.first | (rise <= wanted))
+        # Far from the constraints, the merit may fall without end.
+        is_near = jnp.all(there.violations <= FARTHEST * now.scales)
+        moves = is_finite & ~now.is_scout & (context.first | ((rise <= wanted) & is_near))
         confirmed = now.is_scout & is_finite & stopping.is_confirmed(now, there, context)
         fails = ~moves & (now.is_scout | context.first | (now.share < SHORTEST))
         fails |= context.nfev > PATIENCE + PATIENCE_EACH * now.centre.size
@@ -166,6 +169,9 @@ def _moved(now: Iterate, there: Linear, context: Context) -> Iterate:
     )
     now, is_solved = _proposed(now, context)
     now, passes = stopping.judged(now, context)
+    scales = jnp.abs(there.jacobian) @ now.sizes_at(now.centre)
+    is_close = jnp.all(there.violations <= STRAYING * scales)
+    now = now._replace(scales=jnp.maximum(now.scales, jnp.where(is_close, scales, 0)))
     straying = jnp.max(there.violations / now.scales)
     is_best = passes | (straying <= jnp.maximum(now.straying, STRAYING))
     kept = now._replace(best=now.centre, best_value=now.value, straying=straying)
@@ -174,8 +180,5 @@ def _moved(now: Iterate, there: Linear, context: Context) -> Iterate:
         serious=is_best & ~context.first,
         is_scout=passes,
         trial=jnp.where(passes, stopping.scout(now, context), now.trial),
-        status=first_status(
-            (ran_away & (straying == 0), Status.UNBOUNDED),
-            (ran_away | ~is_solved | (is_still & ~passes), Status.STALLED),
-        ),
+        status=first_status((ran_away | ~is_solved | (is_still & ~passes), Status.STALLED)),
     )
