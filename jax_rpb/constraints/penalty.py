@@ -94,16 +94,15 @@ def penalised(oracle: Oracle) -> Oracle:
 
     each = oracle.outputs[2].values
     one, each = (jax.ShapeDtypeStruct(shape, each.dtype) for shape in ((), each.shape))
-    derived = _derived(oracle, outputs, Terms(one, each, each, one, each, each))
+    derived = _derived(oracle, outputs, Terms._make((one, each, each, one, each, each)))
     return dataclasses.replace(derived, payload=each.size)
 
 
-def is_smooth(oracle: Oracle) -> bool:
-    """Whether the loss and the constraints are seen to have no kink."""
+def reading(oracle: Oracle) -> kinks.Reading:
+    """The kinks that the loss and the constraints have of their own."""
 
     def outputs(parameters: Parameters, x: Array) -> Any:
         value, subgradient, found = oracle.run(x, parameters)
         return value.astype(x.dtype) + jnp.sum(found.values), subgradient, None
 
-    reading = kinks.read(_derived(oracle, outputs))
-    return not (reading.multipliers or reading.opaque)
+    return kinks.read(_derived(oracle, outputs))

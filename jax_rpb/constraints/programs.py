@@ -1,4 +1,4 @@
-"""What is compiled for a constrained loss, beside its stages. It lives as long as that loss does."""
+"""What is compiled for a constrained loss, beside its stages. It lives as long as that loss."""
 
 import dataclasses
 import functools
@@ -11,6 +11,7 @@ from jax import Array
 from jax_rpb.constraints import penalty, statement
 from jax_rpb.drivers.carry import Inputs
 from jax_rpb.solution import Certificate, History, Solution, first_status, method_code
+from jax_rpb.tracing import kinks
 from jax_rpb.tracing.oracle import Oracle, Parameters
 from jax_rpb.tracing.staging import Program
 
@@ -27,8 +28,8 @@ class Programs:
         return Program(penalty.penalised(self.oracle), holds_functions=False)
 
     @functools.cached_property
-    def is_smooth(self) -> bool:
-        return penalty.is_smooth(self.oracle)
+    def own_kinks(self) -> kinks.Reading:
+        return penalty.reading(self.oracle)
 
     @staticmethod
     def of(program: Program) -> "Programs":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 from jax_rpb.constraints.programs import Programs
@@ -36,13 +37,18 @@ def _bundle_evaluations(reading: kinks.Reading, size: int) -> int | None:
     return PATIENCE + PATIENCE_EACH * size if reading.curved else None
 
 
-def with_detour(inputs: Inputs, method: Method[Any] | None, tol: Any, oracle: Oracle) -> Inputs:
+def with_detour(
+    inputs: Inputs,
+    method: Method[Any] | None,
+    tol: Any,
+    oracle: Oracle,
+    read: Callable[[Oracle], kinks.Reading] = kinks.read,
+) -> Inputs:
     """`inputs` holds the bundle's settings. `method` and `tol` are the caller's."""
     forced, settings = isinstance(method, Split), inputs.settings
     if not (forced or method is None) or not _is_exact_enough(oracle, inputs):
         return inputs
-    reading = kinks.read(oracle)
-    after = 0 if forced else _bundle_evaluations(reading, oracle.layout.size)
+    after = 0 if forced else _bundle_evaluations(read(oracle), oracle.layout.size)
     if after is None:
         return inputs
     detour = dataclasses.replace(
@@ -61,7 +67,13 @@ def constrained_task(
     oracle, settings = programs.oracle, inputs.settings
     size, count = oracle.layout.size, oracle.outputs[2].values.size
     is_small = size <= SMALL and count <= FEW_CONSTRAINTS
-    opens = method is None and is_small and _is_exact_enough(oracle, inputs) and programs.is_smooth
+    opens = method is None and is_small and _is_exact_enough(oracle, inputs)
+    opens = opens and not (programs.own_kinks.multipliers or programs.own_kinks.opaque)
+
+    def read(penalised: Oracle) -> kinks.Reading:
+        """The penalty's guard against -inf is no kink that was left unread."""
+        return dataclasses.replace(kinks.read(penalised), opaque=programs.own_kinks.opaque)
+
     inputs = inputs._replace(settings=dataclasses.replace(settings, payload=count))
-    inputs = with_detour(inputs, method, tol, programs.penalised.oracle)
+    inputs = with_detour(inputs, method, tol, programs.penalised.oracle, read)
     return Task(inputs, _with_method(settings, SQP(count), tol) if opens else None)

@@ -104,7 +104,7 @@ def minimize(
         solution = _unconstrained(
             loss, with_detour(inputs, method, tol, loss.program.oracle), switches
         )
-    if history and not isinstance(solution.nfev, jax.core.Tracer):
+    if solution.history is not None and not isinstance(solution.nfev, jax.core.Tracer):
         solution = dataclasses.replace(solution, history=_trimmed(solution.history, solution.nfev))
     return solution
 

@@ -34,8 +34,8 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
     error = jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error)
     answer = Answer(held, subgradient, error, details, payload if settings.payload else None)
     retries = jnp.isfinite(held) & ~answer.finite & (state._probes < MOST_PROBES)
-    lands = state._verdict is not None and state._verdict != int(Status.RUNNING)
-    retries &= state._sound_start & jnp.logical_not(lands)
+    lands = jnp.asarray(box is not None and state._verdict != int(Status.RUNNING))
+    retries &= state._sound_start & ~lands
     first = now.unstarted
     unusable = now.fresh & ~answer.finite & (first | jnp.all(now.trial == now.centre))
 

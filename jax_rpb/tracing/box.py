@@ -77,7 +77,7 @@ def _for_each_leaf(side: PyTree, name: str, point: PyTree) -> list[Any]:
     def spread(path: tuple[Any, ...], limit: Any, part: PyTree) -> list[Any]:
         structure = jax.tree.structure(part)
         if _is_one_limit(limit) or isinstance(limit, Array | np.ndarray):
-            return [limit] * structure.num_leaves
+            return [limit] * len(jax.tree.leaves(part))
         if jax.tree_util.treedef_is_leaf(structure) and type(limit) in (list, tuple):
             return [limit]
         (limits, kind), (parts, wanted) = _children(limit), _children(part)
