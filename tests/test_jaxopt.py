@@ -88,3 +88,33 @@ def test_complex_parameters_and_a_supplied_gradient():
     params = solver.run(jnp.ones(2, complex), Z).params
     assert_allclose(params, [2.4 + 3.2j, 0], atol=1e-4)
     assert solver.l2_optimality_error(params, Z) < 1e-3
+
+
+def nan_outside(x, goal):
+    return jnp.where(jnp.all((x >= 0.1) & (x <= 0.7)), l1(x, goal), jnp.nan)
+
+
+def test_bounds_in_run_and_in_the_optimality_error():
+    solver = ProximalBundle(nan_outside, bounds=(0.1, 0.7))
+    params, state = solver.run(jnp.full(2, 5.0), GOAL)
+    assert (params.tolist(), state.error) == ([0.7, 0.1], 0)
+    assert solver.l2_optimality_error(params, GOAL) == 0
+    assert solver.l2_optimality_error(jnp.array([0.7, 0.3]), GOAL) == pytest.approx(0.2)
+
+
+def test_bounds_in_an_update_loop():
+    with jax.enable_x64(False):
+        solver, params = ProximalBundle(nan_outside, bounds=(0.1, 0.7)), jnp.full(2, 5.0)
+        state, update = solver.init_state(params, GOAL), jax.jit(solver.update)
+        for goal in (GOAL, -GOAL):
+            for _ in range(30):
+                params, state = update(params, state, goal)
+            assert state.status == rpb.Status.CONVERGED
+            assert np.all(params == np.float32(np.clip(goal, 0.1, 0.7)))
+
+
+def test_errors_with_bounds():
+    with pytest.raises(ValueError, match="leave no number"):
+        ProximalBundle(l1, bounds=(np.nan, 0)).init_state(jnp.zeros(2), GOAL)
+    with pytest.raises(ValueError, match="Classic takes no bounds"):
+        ProximalBundle(l1, bounds=(0, 1), method=rpb.Classic()).run(jnp.zeros(2), GOAL)

@@ -174,3 +174,45 @@ def test_injected_hyperparameters_take_effect():
 def test_multi_steps_is_refused():
     with pytest.raises(TypeError, match="Sum both over the parts"):
         optax.MultiSteps(optax.chain(optax_bundle()), 2).init(start())
+
+
+def test_bounds_hold_through_the_rounding_of_apply_updates(dtype):
+    @jax.jit
+    def run(x0, lower, upper, goal):
+        optimiser = optax_bundle(bounds=(lower, upper))
+
+        def step(carry, _):
+            params, state = carry
+            value, grad = rpb.value_and_grad(lambda x: l1(x, goal))(params)
+            value = jnp.where(jnp.all((lower <= params) & (params <= upper)), value, jnp.nan)
+            updates, state = optimiser.update(grad, state, params, value=value)
+            params = optax.apply_updates(params, updates)
+            return (params, state), (params, state.status)
+
+        (_, state), (path, statuses) = jax.lax.scan(step, (x0, optimiser.init(x0)), length=80)
+        return path, statuses, best_params(state)
+
+    rng = np.random.default_rng(0)
+    for case in range(60):
+        # A bound far smaller than the parameters is not reached by one update.
+        lower = (rng.normal(size=3) * 10.0 ** rng.integers(-8, 1, 3)).astype(dtype)
+        upper = lower + rng.uniform(0.5, 3, 3).astype(dtype)
+        x0 = rng.uniform(lower, upper) if case % 2 else 30 * rng.normal(size=3)
+        if case % 2:
+            x0[2] = upper[2] = lower[2]
+        goal = rng.choice([-9, 9], 3).astype(dtype)
+        path, statuses, best = jax.device_get(run(x0.astype(dtype), lower, upper, goal))
+        end = np.argmax(statuses != rpb.Status.RUNNING)
+        assert np.all((lower <= path) & (path <= upper))
+        assert np.all(statuses[end:] == rpb.Status.CONVERGED)
+        assert np.all(np.vstack([path[end:], best]) == np.clip(goal, lower, upper))
+
+
+def test_errors_with_bounds():
+    with pytest.raises(ValueError, match="leave no number"):
+        optax_bundle(bounds=(1, 0)).init(start())
+    with pytest.raises(ValueError, match="Classic takes no bounds"):
+        optax_bundle(bounds=(0, 1), method=rpb.Classic()).init(start())
+    optimiser = optax_bundle(bounds=(0, 1))
+    with pytest.raises(TypeError, match="needs params"):
+        optimiser.update(start(), optimiser.init(start()), value=1.0)

@@ -53,19 +53,6 @@ def test_scipy_callbacks_and_options():
         through_scipy(options={"gtol": 1e-3})
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"bounds": [(0, 1)] * 2}, "no bounds"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "no constraints"),
-        ({"constraints": scipy.optimize.LinearConstraint(np.eye(2), 0, 1)}, "no constraints"),
-    ],
-)
-def test_scipy_refuses_what_it_cannot_honour(options, message):
-    with pytest.raises(ValueError, match=message):
-        through_scipy(**options)
-
-
 def solve(fun, x0, **options):
     return scipy.optimize.minimize(fun, x0, method=scipy_method, **options)
 

@@ -1,24 +1,63 @@
-"""The functions of a SciPy caller: counted, and run under the caller's own JAX settings."""
+"""The functions of a SciPy caller: counted, kept in bounds, and run under their JAX settings."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
+
+from jax_rpb.tracing.box import Box
 
 TELLING_VALUES = 2  # distinct ones that fit float32 where x does not: no accident
+ROUND_BITS = 16  # a value with no more may be that of a variable on its bound
+REACH = 0.03  # of a variable's size, within which a function's precision is tried
+NUDGE = 2.0**-29  # of the way between two points there: float64 feels it, and float32 hardly ever
+FELT = 64 * np.finfo(np.float64).eps  # the least relative change that float64 is sure to show
+TRIAL_CALLS = 4  # of `try_precision`, at most
+
+
+def rounded(array: Any, dtype: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.asarray(array, dtype)
 
 
 def _fits_float32(array: np.ndarray) -> bool:
-    with np.errstate(over="ignore"):
-        return bool(np.all(array == array.astype(np.float32)))
+    return bool(np.all(array == rounded(array, np.float32)))
+
+
+def _is_round(array: np.ndarray) -> bool:
+    return not np.any(np.frexp(array.astype(float))[0] * 2**ROUND_BITS % 1)
+
+
+def within(x: np.ndarray, bounds: Box | None) -> np.ndarray:
+    """The caller's point for the solver's `x`. A bound rounded to float32 stands for their own."""
+    point = np.array(x, np.float64)
+    if bounds is None:
+        return point
+    point = np.where(x >= rounded(bounds.upper, x.dtype), bounds.upper, point)
+    return np.where(x <= rounded(bounds.lower, x.dtype), bounds.lower, point)
+
+
+def _two_points_near(x0: np.ndarray, bounds: Box | None) -> tuple[np.ndarray, np.ndarray]:
+    """They differ only in the variables that a nudge moves."""
+    x = within(x0, bounds)
+    reach = REACH * np.where(x == 0, 1, np.abs(x))
+    lower, upper = within(x - reach, bounds), within(x + reach, bounds)
+    one, other = lower + (upper - lower) * np.random.default_rng(0).random((2, x.size))
+    return one, np.where(NUDGE * np.abs(other - one) > FELT * np.abs(one), other, one)
 
 
 class BlackBox:
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> None:
-        self._fun, self._jac, self._args = fun, jac, args
+    """A function and its derivative, if it has one. Its values are a float64 vector."""
+
+    def __init__(
+        self, fun: Callable[..., Any], jac: Any, args: Any, bounds: Box | None, *, limited: bool
+    ) -> None:
+        self._fun, self._jac, self._args, self._bounds = fun, jac, args, bounds
+        self._limited = limited  # the problem has bounds or constraints
         self._x64 = bool(jax.enable_x64.value)
-        self._short_values: set[float] | None = set()  # None once a value has had more digits
+        self._short_values: set[bytes] | None = set()  # None once a value has had more digits
         self.works_in_float32 = False
         self.has_slopes = callable(jac) or jac is True
         self.calls = self.slope_calls = 0
@@ -28,27 +67,62 @@ class BlackBox:
             return function(*args, **keywords)
 
     def _at(self, function: Callable[..., Any], x: np.ndarray) -> Any:
-        return self.call(function, np.array(x, np.float64), *self._args)
+        return self.call(function, within(x, self._bounds), *self._args)
 
-    def _noted(self, x: np.ndarray, value: Any) -> np.ndarray:
+    def _noted(self, x: np.ndarray, found: Any) -> np.ndarray:
         """JAX works in float32 by default. `float(value)` hides that dtype, but not its digits."""
-        value, self.calls = np.asarray(value), self.calls + 1
-        if value.size != 1:
-            raise ValueError(f"fun must return one number, not an array of shape {value.shape}.")
-        if self._short_values is not None and np.isfinite(value):
-            if not _fits_float32(value):
+        found, self.calls = np.asarray(found), self.calls + 1
+        if self._short_values is not None and np.isfinite(found).all():
+            if not _fits_float32(found):
                 self._short_values = None
-            elif not _fits_float32(x):
-                self._short_values.add(value.item())
-        self.works_in_float32 |= value.dtype == np.float32
+            elif not (_fits_float32(x) or (self._limited and _is_round(found))):
+                self._short_values.add((found + 0.0).tobytes())  # -0.0 is no other value
+        self.works_in_float32 |= found.dtype == np.float32
         self.works_in_float32 |= len(self._short_values or ()) >= TELLING_VALUES
-        return value.reshape(()).astype(x.dtype)
+        return found.astype(np.float64).ravel()
 
-    def value(self, x: np.ndarray) -> np.ndarray:
-        return self._noted(x, self._at(self._fun, x))
+    def values(self, x: np.ndarray) -> np.ndarray:
+        found = self._at(self._fun, x)
+        return self._noted(x, found[0] if self._jac is True else found)
+
+    def try_precision(self, x0: np.ndarray) -> None:
+        """`1.1 - float(value)` hides even float32's digits, but it still moves in stairs."""
+        one, other = _two_points_near(x0, self._bounds)
+        nudge, first = NUDGE * (other - one), self.values(one)
+        is_stair = np.isfinite(first) & (first == self.values(one + nudge))
+        if self.works_in_float32 or not is_stair.any():
+            return
+        second = self.values(other)
+        is_stair &= np.isfinite(second) & (second == self.values(other - nudge))
+        first, second = first[is_stair], second[is_stair]
+        self.works_in_float32 |= bool(np.any(NUDGE * np.abs(second - first) > FELT * np.abs(first)))
+
+
+class LossBox(BlackBox):
+    def _noted(self, x: np.ndarray, found: Any) -> np.ndarray:
+        if np.size(found) != 1:
+            shape = np.shape(found)
+            raise ValueError(f"fun must return one number, not an array of shape {shape}.")
+        return super()._noted(x, found)
 
     def answer(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = self._at(self._fun, x)
         value, grad = found if self._jac is True else (found, self._at(self._jac, x))
         self.slope_calls += 1
-        return self._noted(x, value), np.array(grad, x.dtype).ravel()
+        grad = rounded(grad, x.dtype).flatten()
+        if grad.size != x.size:
+            raise ValueError(f"jac must have the shapes of x0, {x.shape}. It has {grad.shape}.")
+        return self._noted(x, value), grad
+
+
+class ConstraintBox(BlackBox):
+    def combined_slopes(self, x: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """`factors @ jac(x)`. A row with no factor need not be finite."""
+        found, wanted = self._at(self._jac, x), (factors.size, x.size)
+        rows: Any = found if scipy.sparse.issparse(found) else np.asarray(found, np.float64)
+        if [n for n in rows.shape if n != 1] != [n for n in wanted if n != 1]:
+            raise ValueError(f"A constraint's jac must have shape {wanted}, not {rows.shape}.")
+        rows, used = rows.reshape(wanted), np.flatnonzero(factors)
+        rows = rows.tocsr() if scipy.sparse.issparse(rows) else rows
+        with np.errstate(all="ignore"):  # a slope that is not finite is probed past
+            return rows[used].T @ factors[used]

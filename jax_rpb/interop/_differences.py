@@ -1,12 +1,12 @@
-"""Subgradients of a black box, by differences of its values.
+"""Subgradients of black boxes, by differences of their values.
 
 Trial points tend to lie right on kinks, where differences mix the slopes of several pieces into a
 vector that is no subgradient. So they are taken about a point a little way off, in steps far
 shorter than that way. The result is the cut of that point, and the way counts as declared noise.
 """
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,56 +14,93 @@ import numpy as np
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.entry.ask_tell import step
-from jax_rpb.stepping.amendments import answered_beside
+from jax_rpb.interop._black_box import BlackBox, rounded
 from jax_rpb.stepping.state import State
+from jax_rpb.tracing.box import Box
 
 WAY = 1.0  # times the root of eps, of a variable's size. A step is eps^(1/6) of that way
 LONGEST_WAY = 0.01  # of a variable's size
+SHORTEST_WAY, SHORTEST_STEP = 64.0, 4.0  # roundings of a variable whose range is narrow
 FORGETTING = 0.9  # of the largest recent slopes
+
+
+def _fitted(point: Array, way: Array, least: float, box: Box) -> Array:
+    """It stops short of a bound, where a function such as x log x is not finite."""
+    length = jnp.maximum(jnp.abs(way), least * numerics.eps(point) * jnp.abs(point))
+    way = box.turned(point, jnp.sign(way) * length)
+    return jnp.sign(way) * jnp.minimum(length, box.room(point, way) / 2)
 
 
 @jax.jit
 def _plan(state: State, value: Array, slopes: Array) -> tuple[Array, Array]:
     """The way from the trial to the point whose cut is taken, and the steps from there."""
-    x, eps = state._asked, numerics.eps(state._asked)
+    x, eps, box = state._asked, numerics.eps(state._asked), state._settings.box
     sizes = state._iterate.sizes_at(x)
     # Values with a large constant part need longer steps to show a change.
     blur = jnp.maximum(numerics.ratio(jnp.abs(value), slopes @ sizes, eps**-0.25), 1)
+    if box is not None:
+        # In a narrow range the way is a larger error, and a wrong slope a smaller one.
+        sizes = jnp.minimum(sizes, jnp.maximum(jnp.abs(box.lower), jnp.abs(box.upper)))
+        sizes *= jnp.sqrt(jnp.minimum(numerics.ratio(box.upper - box.lower, sizes), 1))
     way = jnp.minimum(WAY * eps**0.5 * blur, LONGEST_WAY) * sizes
     way *= numerics.scatter_directions(state.nfev, x)
-    return way, way * eps ** (1 / 6)
+    steps = way * eps ** (1 / 6)
+    if box is None:
+        return way, steps
+    way = _fitted(x, way, SHORTEST_WAY, box)
+    return way, _fitted(x + way, steps, SHORTEST_STEP, box)
 
 
-@jax.jit
-def _tell(
-    state: State, value: Array, point: Array, there: Array, grad: Array, error: Array
-) -> State:
-    settings = state._settings
-    assert settings.noise is not None
-    noisy = dataclasses.replace(settings, noise=settings.noise._widened(error))
-    state = answered_beside(dataclasses.replace(state, _settings=noisy), value, point)
-    return dataclasses.replace(step(state, there, grad), _settings=settings)
+def combined(factors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A row with no factor need not be finite."""
+    with np.errstate(all="ignore"):
+        return factors[factors != 0] @ rows[factors != 0]
+
+
+class Cuts(NamedTuple):
+    """Of each entry of the functions, all at one point."""
+
+    point: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+    way: np.ndarray  # from the trial, before rounding
 
 
 class Differences:
-    """Steps a solve whose oracle has values alone. Each step takes `n + 2` of them."""
+    """Of some functions, along one solve. Each step takes `n + 2` values of each."""
 
-    def __init__(self, fun: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> None:
-        self._fun, self._slopes = fun, np.zeros_like(start)
+    def __init__(self, functions: Sequence[BlackBox], entries: int, x: np.ndarray) -> None:
+        self._functions, self._slopes = functions, np.zeros((entries, x.size), x.dtype)
 
-    def __call__(self, state: State) -> tuple[State, np.ndarray]:
+    def _values(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([function.values(x) for function in self._functions])
+
+    def cuts(self, state: State, values: np.ndarray, weights: np.ndarray, is_finite: bool) -> Cuts:
+        """Beside `state.trial`, where the functions have `values`, and matter by `weights`."""
         x = np.asarray(state._asked)
-        value = self._fun(x)
-        way, steps = map(np.asarray, _plan(state, value, self._slopes))
-        point, grad, there = x + way, np.full_like(x, np.nan), value
-        if np.isfinite(value):
-            there = self._fun(point)
-            for index, moved in enumerate(point + steps):
-                other = point.copy()
-                other[index] = moved
-                with np.errstate(all="ignore"):  # a slope that is not finite is probed past
-                    grad[index] = (self._fun(other) - there) / (moved - point[index])
-        if np.isfinite(grad).all() and value <= np.asarray(state._iterate.best_value):
-            self._slopes = np.maximum(np.abs(grad), FORGETTING * self._slopes)
-        return _tell(state, value, point, there, grad, np.linalg.norm(self._slopes * way)), grad
+        scales = (rounded(combined(weights, a), x.dtype) for a in (np.abs(values), self._slopes))
+        way, steps = map(np.asarray, _plan(state, *scales))
+        point, slopes = x + way, np.zeros_like(self._slopes)
+        if not is_finite:
+            return Cuts(x, values, slopes + np.nan, way)
+        there, ends = self._values(point), point + steps
+        # A variable that its bounds leave no step keeps a slope of 0.
+        for index in np.flatnonzero((ends != point) | (state._settings.box is None)):
+            other = point.copy()
+            other[index] = ends[index]
+            moved = self._values(other)
+            with np.errstate(all="ignore"):  # a slope that is not finite is probed past
+                slopes[:, index] = rounded(moved - there, x.dtype) / (ends[index] - point[index])
+        return Cuts(point, there, slopes, way)
+
+    def remember(self, cuts: Cuts) -> None:
+        """Those beside a best point."""
+        known = np.isfinite(cuts.slopes).all(1)
+        recent = np.maximum(np.abs(cuts.slopes), FORGETTING * self._slopes)
+        self._slopes = np.where(known[:, None], recent, self._slopes)
+
+    def noise(self, cuts: Cuts, weights: np.ndarray) -> float:
+        """How far the way may move the weighted sum of the functions."""
+        slopes = rounded(combined(weights, self._slopes), cuts.way.dtype)
+        with np.errstate(over="ignore"):  # on a run-away
+            return float(np.linalg.norm(slopes * cuts.way))

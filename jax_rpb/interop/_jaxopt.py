@@ -20,6 +20,7 @@ from jax_rpb.methods import Adaptive, Method
 from jax_rpb.solution import PyTree, Solution
 from jax_rpb.stepping.settings import MOST_DEFAULT_EVALS, settle
 from jax_rpb.tracing import devices, sharding, staging
+from jax_rpb.tracing.box import Bounds, box_of
 from jax_rpb.tracing.layout import Layout, as_point
 from jax_rpb.tracing.noise import Noise
 from jax_rpb.tracing.oracle import Form, Oracle, Parameters
@@ -120,6 +121,7 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
         implicit_diff, implicit_diff_solve, jit, unroll: accepted, and of no effect: the solve is
             always compiled, and its derivative always implicit.
         verbose: `run` shows a live bar.
+        bounds: as for `minimize`. With them, `run` has no derivative.
 
     >>> import jax.numpy as jnp, jax_rpb as rpb
     >>> solver = rpb.interop.ProximalBundle(lambda x, goal: jnp.abs(x - goal).sum())
@@ -140,6 +142,7 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
     jit: bool | str = True
     unroll: bool | str = "auto"
     verbose: bool | int = False
+    bounds: Bounds | None = None
 
     def __post_init__(self) -> None:
         """The base class would wrap `update` in `jit`, which takes no strings or functions."""
@@ -169,7 +172,7 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
 
     def _staged(self, params: PyTree, count: Any, carry: Any, args: Any, kwargs: Any) -> Any:
         point = as_point(_params(params))
-        settings = settle(Layout.of(point), **self._options)
+        settings = settle(Layout.of(point), box=box_of(self.bounds, point), **self._options)
         form = Form(settings.layout, self.has_aux, bool(self.value_and_grad))
         given = _Update(Inputs(point, settings, None), self._least_error, count, carry)
         loss = staging.read(self._call(args, kwargs), form, given)
@@ -192,6 +195,7 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
             _with_keywords,
             _params(init_params),
             self._call(args, kwargs),
+            bounds=self.bounds,
             has_aux=self.has_aux,
             value_and_grad=bool(self.value_and_grad),
             progress=bool(self.verbose),
@@ -204,7 +208,12 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
         point, supplied = as_point(_params(params)), bool(self.value_and_grad)
         extras = (point, self._call(args, kwargs), self.has_aux, supplied)
         nearest = minimize(
-            _with_proximal_term, point, extras, noise=self.noise, value_and_grad=supplied
+            _with_proximal_term,
+            point,
+            extras,
+            bounds=self.bounds,
+            noise=self.noise,
+            value_and_grad=supplied,
         )
         return jax.tree.map(jnp.subtract, point, nearest.x)
 

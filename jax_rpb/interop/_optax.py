@@ -15,12 +15,14 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.entry.ask_tell import init, step
+from jax_rpb.interop import _landing
 from jax_rpb.methods import Method
-from jax_rpb.solution import PyTree, Solution, Status, is_success
+from jax_rpb.solution import PyTree, Solution, Status, first_status, is_success
 from jax_rpb.stepping.amendments import moved_to, reopened
 from jax_rpb.stepping.settings import MOST_EVALS
 from jax_rpb.stepping.state import State
 from jax_rpb.tracing import devices
+from jax_rpb.tracing.box import Bounds
 from jax_rpb.tracing.noise import Noise
 
 
@@ -82,15 +84,15 @@ def _like(tree: PyTree, leaves_of: PyTree) -> PyTree:
     )
 
 
-def _wrap(state: State, count: Array, grad: PyTree) -> BundleState:
-    layout = state._settings.layout
+def _wrap(state: State, status: Array, count: Array, grad: PyTree) -> BundleState:
+    layout, done = state._settings.layout, status != int(Status.RUNNING)
     flat = jnp.nan_to_num(layout.flatten(grad), nan=1)
     # A small subgradient is no sign of the end, since the check comes after it.
     flat = jnp.where(jnp.max(jnp.abs(flat)) >= 1, flat, 1)
-    flat = jnp.where(state.done, jnp.where(is_success(state.status), 0, jnp.nan), flat)
+    flat = jnp.where(done, jnp.where(is_success(status), 0, jnp.nan), flat)
     unknown = jnp.full((), jnp.inf, layout.dtype)
     shown = _like(grad, layout.unflatten(flat.astype(layout.dtype)))
-    return BundleState(state.status, count, unknown, shown, _Sealed(*jax.tree.flatten(state)))
+    return BundleState(status, count, unknown, shown, _Sealed(*jax.tree.flatten(state)))
 
 
 def _with_options(state: State, tol: Any, max_evals: Any) -> State:
@@ -116,11 +118,21 @@ def _update(
     grad: PyTree, old: BundleState, params: PyTree, value: Array, tol: Any, max_evals: Any
 ) -> tuple[PyTree, BundleState]:
     state = _with_options(old.solver._opened(), tol, max_evals)
+    if params is None and state._settings.box is not None:
+        raise TypeError("With bounds, optax_bundle needs params: update(grad, state, params, ...).")
     point = state.trial if params is None else _like(state.trial, params)
     # Optax has its users conjugate a complex gradient, and `step` takes JAX's own.
-    state = step(moved_to(state, point), value, jax.tree.map(jnp.conj, _like(point, grad)))
-    updates = _like(grad, jax.tree.map(jnp.subtract, state.trial, point))
-    return updates, _wrap(state, optax.safe_increment(old.count), _like(old.grad, grad))
+    subgradient = jax.tree.map(jnp.conj, _like(point, grad))
+    if state._settings.box is None:
+        state = step(moved_to(state, point), value, subgradient)
+        updates, status = jax.tree.map(jnp.subtract, state.trial, point), state.status
+    else:
+        state, updates, is_under_way = _landing.bounded_step(state, point, value, subgradient)
+        # A loop that stops with the solve must not leave the parameters short of a bound.
+        waits = is_under_way & (old.status == int(Status.RUNNING))
+        status = first_status((waits, Status.RUNNING), otherwise=state.status)
+    count = optax.safe_increment(old.count)
+    return _like(grad, updates), _wrap(state, status, count, _like(old.grad, grad))
 
 
 def optax_bundle(
@@ -129,12 +141,14 @@ def optax_bundle(
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
     noise: Noise | None = None,
+    bounds: Bounds | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The solver as an Optax transformation. The options are those of `minimize`.
 
     Call `update(grad, state, params, value=value)`; other extras are ignored. The parameters are
     the trial point, which may be worse than the best so far: read the result with `best_params`.
     Once the solve has ended, the updates hold the parameters at that result.
+    With `bounds`, `optax.apply_updates` keeps within them, and leads back parameters that are not.
 
     It wants the same loss at every step, since old cuts stay in use: no minibatches, no dropout.
     If a later transform alters an update, the cut is still recorded where `params` really are.
@@ -157,8 +171,11 @@ def optax_bundle(
         _refuse_multi_steps()
         # As arrays, so that a list of numbers stays the list that Optax expects back.
         params = jax.tree.map(jnp.asarray, params)
-        state = init(params, method=method, tol=tol, max_evals=max_evals, noise=noise)
-        return _wrap(state, jnp.zeros((), jnp.int32), jax.tree.map(jnp.ones_like, state.trial))
+        state = init(
+            params, method=method, tol=tol, max_evals=max_evals, noise=noise, bounds=bounds
+        )
+        count, grad = jnp.zeros((), jnp.int32), jax.tree.map(jnp.ones_like, state.trial)
+        return _wrap(state, state.status, count, grad)
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, *, value: Any = None, **_: Any

@@ -1,9 +1,10 @@
-"""A method for `scipy.optimize.minimize`, on top of `init` and `step`."""
+"""A method for `scipy.optimize.minimize`: its options, its callback and its result."""
 
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,27 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jax_rpb.entry.ask_tell import init, step
-from jax_rpb.interop._black_box import BlackBox
-from jax_rpb.interop._differences import Differences
+from jax_rpb.constraints.penalty import excesses
+from jax_rpb.interop import _problem, _stages
+from jax_rpb.interop._black_box import TRIAL_CALLS, rounded, within
+from jax_rpb.interop._problem import Problem
+from jax_rpb.interop._steps import Found
 from jax_rpb.methods import Method
-from jax_rpb.solution import Status
+from jax_rpb.solution import Solution, Status
 from jax_rpb.stepping.state import State
+from jax_rpb.tracing.layout import as_point
 from jax_rpb.tracing.noise import Noise
 
 STOPPED_BY_CALLBACK = 99  # SciPy's own code
 _BY_DIFFERENCES = "The point is as good as finite differences allow. For more digits, pass jac."
-
-
-def _refuse_what_cannot_be_honoured(x0: Any, bounds: Any, constraints: Any) -> None:
-    if np.iscomplexobj(x0):
-        raise TypeError("SciPy's minimize takes a real x0. For a complex one, use rpb.minimize.")
-    constrained = constraints is not None and constraints not in ((), [])
-    if bounds is not None or constrained:
-        raise ValueError(
-            f"scipy_method takes no {'constraints' if constrained else 'bounds'}. Add an exact "
-            "penalty to the loss, such as weight * max(0, violation)."
-        )
 
 
 def _takes_result(callback: Callable[..., Any]) -> bool:
@@ -41,50 +34,92 @@ def _takes_result(callback: Callable[..., Any]) -> bool:
         return False
 
 
-def _result(state: State, subgradient: np.ndarray, box: BlackBox) -> OptimizeResult:
-    solution = state.solution
-    differenced = not box.has_slopes and solution.status == int(Status.NOISE_FLOOR)
+def _result(problem: Problem, solution: Solution, found: Found, nit: int) -> OptimizeResult:
+    x = within(np.asarray(solution.x), problem.bounds)
+    violation = 0.0
+    if found.values.size:
+        largest = jnp.max(excesses(jnp.asarray(found.values), problem.limits))
+        solution, violation = dataclasses.replace(solution, violation=largest), float(largest)
+    differenced = not problem.has_slopes and solution.status == int(Status.NOISE_FLOOR)
+    jac = np.full_like(x, np.nan) if found.jac is None else found.jac.astype(np.float64)
+    if problem.bounds is not None and not problem.loss.has_slopes:
+        jac[problem.bounds.pinned] = np.nan  # no difference is taken there
     return OptimizeResult(
-        x=np.array(solution.x, np.float64),
-        fun=float(solution.fun),
-        jac=subgradient.astype(np.float64),
+        x=x,
+        fun=found.value,
+        jac=jac,
         success=bool(solution.success),
         status=0 if solution.success else int(solution.status),
         message=_BY_DIFFERENCES if differenced else solution.message,
-        nit=int(solution.nit),
-        nfev=box.calls,
-        njev=box.slope_calls,
+        nit=nit,
+        nfev=problem.loss.calls,
+        njev=problem.loss.slope_calls,
         certificate=jax.tree.map(float, solution.certificate),
+        maxcv=violation,
+        constr_violation=violation,
+        multipliers=problem.by_constraint(np.concatenate([[], *solution.multipliers])),
     )
 
 
-def _steps(
-    box: BlackBox, start: np.ndarray, budget: int | None, **options: Any
-) -> Iterator[tuple[State, np.ndarray]]:
-    """Each state of the solve, with the subgradient that led to it."""
-    cost = 1 if box.has_slopes else start.size + 2
-    if not box.has_slopes and options["noise"] is None:
-        options["noise"] = Noise()
-    state = init(start, max_evals=budget, **options)
-    if budget is not None:
-        steps = jnp.int32(max((int(state._settings.max_evals) - box.calls) // cost, 1))
-        state = dataclasses.replace(
-            state, _settings=dataclasses.replace(state._settings, max_evals=steps)
-        )
-    differences = Differences(box.value, start)
-    while not np.asarray(state.status):
-        if box.has_slopes:
-            value, grad = box.answer(np.asarray(state._asked))
-            state = step(state, value, grad)
-        else:
-            state, grad = differences(state)
-        yield state, grad
-        affordable = budget is None or box.calls + cost <= budget
-        if box.works_in_float32 and start.dtype == np.float64 and affordable:
-            best, nit = np.asarray(state._iterate.best, np.float32), state.nit
-            for later, grad in _steps(box, best, budget, **options):
-                yield dataclasses.replace(later, nit=later.nit + nit), grad
-            return
+class _CutShortError(Exception):
+    """Leaves the solver's loops, with the solve so far."""
+
+
+@dataclass
+class _Call:
+    problem: Problem
+    budget: int | None
+    callback: Callable[..., Any] | None
+    options: dict[str, Any]
+    nit: int = 0  # before a restart
+    stopped: bool = False
+
+    def _affords_a_step(self, size: int, after: int = 0) -> bool:
+        calls = self.problem.loss.calls + after + self.problem.cost(size)
+        return self.budget is None or calls <= self.budget
+
+    def _watch(self, state: State, found: Found, nit: int) -> None:
+        if self.callback is not None and np.asarray(state._iterate.serious):
+            so_far = _result(self.problem, state.solution, found, self.nit + nit + int(state.nit))
+            try:
+                if _takes_result(self.callback):
+                    self.problem.loss.call(self.callback, intermediate_result=so_far)
+                else:
+                    self.problem.loss.call(self.callback, so_far.x.copy())
+            except StopIteration:
+                self.stopped = True
+        x = state._asked
+        too_fine = x.dtype == np.float64 and self.problem.works_in_float32
+        if self.stopped or (too_fine and self._affords_a_step(x.size)):
+            raise _CutShortError(dataclasses.replace(state.solution, nit=state.nit + nit), found)
+
+    def in_working_precision(self, x0: np.ndarray) -> np.ndarray:
+        """With no bounds or constraints it is left to the solve's own values to tell."""
+        problem = self.problem
+        is_limited = problem.bounds is not None or bool(problem.constraints)
+        if is_limited and np.isfinite(x0).all() and self._affords_a_step(x0.size, TRIAL_CALLS):
+            for function in problem.functions:
+                function.try_precision(x0)
+        return rounded(x0, np.float32) if problem.works_in_float32 else x0
+
+    def run(self, x0: np.ndarray) -> OptimizeResult:
+        try:
+            solution, found = _stages.solve(
+                self.problem, x0, self.budget, self._watch, **self.options
+            )
+        except _CutShortError as cut:
+            solution, found = cut.args
+            if not self.stopped:
+                self.nit += int(solution.nit)
+                return self.run(rounded(solution.x, np.float32))
+        if found.jac is None and np.isfinite(found.value) and self._affords_a_step(x0.size):
+            jac = _stages.subgradient(self.problem, np.asarray(solution.x), **self.options)
+            found = found._replace(jac=jac)
+        result = _result(self.problem, solution, found, self.nit + int(solution.nit))
+        if self.stopped:
+            message = "`callback` raised `StopIteration`."
+            result.update(success=False, status=STOPPED_BY_CALLBACK, message=message)
+        return result
 
 
 def scipy_method(
@@ -106,6 +141,7 @@ def scipy_method(
     """Minimise a black box: `scipy.optimize.minimize(..., method=scipy_method)`.
 
     With no `jac`, subgradients are taken by finite differences, and `nfev` counts those calls.
+    `bounds` and `constraints` take SciPy's forms, and no function is called outside the bounds.
     `options` takes `max_evals` (or `maxiter`, which also counts evaluations), `method` and `noise`.
     `callback` runs each time the best point moves. `status` is 0 on success, else the `rpb.Status`.
 
@@ -116,27 +152,14 @@ def scipy_method(
     >>> result.x.round(6).tolist(), result.success
     ([1.0, 1.0], True)
     """
-    _refuse_what_cannot_be_honoured(x0, bounds, constraints)
+    if np.iscomplexobj(x0):
+        raise TypeError("SciPy's minimize takes a real x0. For a complex one, use rpb.minimize.")
     if ignored := [name for name, value in unused.items() if value is not None]:
         warnings.warn(f"scipy_method does not use {', '.join(ignored)}.", OptimizeWarning, 3)
 
-    box, start = BlackBox(fun, jac, args), np.asarray(x0, np.float64).ravel()
+    start = as_point(np.asarray(x0, np.float64).ravel())
+    problem = _problem.read(fun, jac, args, start, bounds, constraints)
     budget = maxiter if max_evals is None else max_evals
-    at_best = np.full_like(start, np.nan)
+    call = _Call(problem, budget, callback, {"method": method, "tol": tol, "noise": noise})
     with jax.enable_x64(True):
-        for state, grad in _steps(box, start, budget, method=method, tol=tol, noise=noise):
-            moved = bool(state._iterate.serious)
-            if moved or not np.isfinite(at_best).all():
-                at_best = grad
-            if moved and callback is not None:
-                so_far = _result(state, at_best, box)
-                try:
-                    if _takes_result(callback):
-                        box.call(callback, intermediate_result=so_far)
-                    else:
-                        box.call(callback, so_far.x.copy())
-                except StopIteration:
-                    message = "`callback` raised `StopIteration`."
-                    so_far.update(success=False, status=STOPPED_BY_CALLBACK, message=message)
-                    return so_far
-        return _result(state, at_best, box)
+        return call.run(call.in_working_precision(start))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.solution import PyTree
+from jax_rpb.solution import PyTree, Status, first_status
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.stepping.state import State, start
 
@@ -31,6 +31,14 @@ def moved_to(state: State, point: PyTree) -> State:
         centre=jnp.where(now.unstarted & (state._probes == 0), flat, now.centre),
     )
     return numerics.select(state.done, state, dataclasses.replace(state, _iterate=now, _asked=flat))
+
+
+def unanswered(state: State) -> State:
+    """The state of a caller whose evaluation is of no use. It still counts."""
+    nfev = state.nfev + 1
+    status = first_status((nfev >= state._settings.max_evals, Status.MAX_EVALS))
+    now = state._iterate._replace(status=status, serious=jnp.zeros((), bool))
+    return numerics.select(state.done, state, dataclasses.replace(state, _iterate=now, nfev=nfev))
 
 
 def answered_beside(state: State, value: Array, point: Array) -> State:

@@ -1,0 +1,131 @@
+"""Ask and tell for black boxes: of the loss, or of a stage's sum of the loss and a penalty.
+
+Only the caller's functions are differenced. The penalty, whose kinks the trial points sit on, has
+its exact derivative at the trial: the multipliers.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_rpb.constraints.penalty import Terms, penalty
+from jax_rpb.entry.ask_tell import step
+from jax_rpb.interop._black_box import rounded
+from jax_rpb.interop._differences import Differences, combined
+from jax_rpb.interop._problem import Problem, in_dtype
+from jax_rpb.stepping.amendments import answered_beside
+from jax_rpb.stepping.state import State
+from jax_rpb.stepping.step import advance
+from jax_rpb.tracing.gradients import value_and_grad
+
+_penalty, _advance = jax.jit(value_and_grad(penalty)), jax.jit(advance)
+
+
+class Found(NamedTuple):
+    """What the caller's functions gave at a point."""
+
+    value: float
+    values: np.ndarray  # of the constraints
+    jac: np.ndarray | None  # of the loss, unless it was not needed
+
+
+def _tell(state: State, value: np.ndarray | Array, slopes: np.ndarray | Array) -> State:
+    """Any multipliers follow the subgradient, which `step` has no room for."""
+    return (_advance if state._settings.payload else step)(state, value, slopes)
+
+
+@jax.jit
+def _tell_beside(
+    state: State, point: Array, value: Array, there: Array, slopes: Array, error: Array
+) -> State:
+    settings = state._settings
+    assert settings.noise is not None
+    noisy = dataclasses.replace(settings, noise=settings.noise._widened(error))
+    state = answered_beside(dataclasses.replace(state, _settings=noisy), value, point)
+    return dataclasses.replace(_tell(state, there, slopes), _settings=settings)
+
+
+class _Oracle:
+    """Its vectors of entries have the loss first, and then the constraints."""
+
+    def __init__(self, problem: Problem, terms: Terms | None, x: np.ndarray) -> None:
+        self._problem, self._terms = problem, terms
+        self._weight = 1.0 if terms is None else float(terms.loss)
+        lacks = [not function.has_slopes for function in problem.functions]
+        lacks[0] &= self._weight != 0
+        functions = [f for f, lack in zip(problem.functions, lacks, strict=True) if lack]
+        self._lacking = np.repeat(lacks, [1, *problem.sizes])
+        self._differences = Differences(functions, int(self._lacking.sum()), x)
+        self._at_best = np.zeros(self._lacking.size)  # the factors there
+
+    def step(self, state: State) -> tuple[State, Found]:
+        problem, x = self._problem, np.asarray(state._asked)
+        asks_jac = problem.loss.has_slopes and self._weight != 0
+        (value,), jac = problem.loss.answer(x) if asks_jac else (problem.loss.values(x), None)
+        found = Found(float(value), problem.values(x), jac)
+        total, multipliers = self._weight * found.value, np.zeros(0)
+        if self._terms is not None:
+            limits = in_dtype(problem.limits, x.dtype)
+            added, slopes = _penalty(rounded(found.values, x.dtype), limits, self._terms)
+            total, multipliers = total + float(added), np.asarray(slopes, np.float64)
+        is_finite = np.isfinite(rounded(total, x.dtype))
+        multipliers = np.where(is_finite, multipliers, 0)
+
+        known = np.zeros(x.size) if jac is None else self._weight * jac
+        parts = zip(problem.constraints, problem.by_constraint(multipliers), strict=True)
+        for constraint, factors in parts:
+            if constraint.has_slopes and factors.any():
+                known = known + constraint.combined_slopes(x, factors)
+        known = known if is_finite else np.full(x.size, np.nan)
+        if self._lacking.any():
+            return self._differenced(state, found, total, known, multipliers)
+        answer = [rounded(part, x.dtype) for part in (total, np.append(known, multipliers))]
+        if problem.has_slopes:
+            return _tell(state, *answer), found
+        # The stage's other steps have compiled this one already.
+        return _tell_beside(state, x, answer[0], *answer, rounded(0, x.dtype)), found
+
+    def _differenced(
+        self, state: State, found: Found, total: float, known: np.ndarray, multipliers: np.ndarray
+    ) -> tuple[State, Found]:
+        """`known` is the part of the subgradient that the caller gave."""
+        x, lacking, now = np.asarray(state._asked), self._lacking, state._iterate
+        factors, values = np.append(self._weight, multipliers), np.append(found.value, found.values)
+        if is_best := rounded(total, x.dtype) <= np.asarray(now.best_value):
+            self._at_best = factors
+        # A constraint that holds at the best point still shapes the model, through other cuts.
+        in_model = state._settings.method._payload(now)
+        weights = np.abs(self._at_best)
+        if in_model is not None:
+            weights[1:] = np.maximum(weights[1:], np.abs(np.asarray(in_model)))
+        here = np.maximum(weights, np.abs(factors))[lacking]
+        factors, values, weights = factors[lacking], values[lacking], weights[lacking]
+
+        cuts = self._differences.cuts(state, values, here, np.isfinite(rounded(total, x.dtype)))
+        if is_best:
+            self._differences.remember(cuts)
+        with np.errstate(invalid="ignore"):  # what is not finite is the method's to handle
+            rest = total - combined(factors, values) + combined(known, cuts.point - x)
+            there = combined(factors, cuts.values) + rest
+            slopes = np.append(known + combined(factors, cuts.slopes), multipliers)
+        answer = (total, there, slopes, self._differences.noise(cuts, weights))
+        state = _tell_beside(state, cuts.point, *(rounded(part, x.dtype) for part in answer))
+        return state, found._replace(jac=cuts.slopes[0]) if lacking[0] else found
+
+
+def steps(problem: Problem, state: State, terms: Terms | None) -> Iterator[tuple[State, Found]]:
+    """Each later state of the solve, with what was found at its best point."""
+    oracle, is_first = _Oracle(problem, terms, np.asarray(state._asked)), True
+    while not np.asarray(state.status):
+        is_first = is_first and bool(state._iterate.unstarted)
+        is_probe = np.asarray(state._probes) > 0
+        state, found = oracle.step(state)
+        if not is_probe:  # a probe stands in for the trial's subgradient, but not for its values
+            at_trial = found
+        if is_first or np.asarray(state._iterate.serious):
+            at_best = at_trial._replace(jac=found.jac)
+        yield state, at_best
