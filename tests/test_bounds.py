@@ -176,3 +176,5 @@ def test_classic_refuses():
         rpb.minimize(jnp.abs, 1.0, bounds=(0, 1), method=rpb.Classic())
     with pytest.raises(ValueError, match="Classic takes no bounds"):
         rpb.init(1.0, bounds=(0, 1), method=rpb.Classic())
+    with pytest.raises(ValueError, match="Classic takes no bounds or constraints"):
+        rpb.minimize(jnp.abs, 1.0, constraints=rpb.Constraint(jnp.sin, 0), method=rpb.Classic())

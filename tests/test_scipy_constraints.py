@@ -161,8 +161,9 @@ def test_an_equality_is_met_as_closely_as_float32_differences_allow(first):
     assert result.x.sum() == pytest.approx(1, abs=1e-3)
 
 
-def test_a_loss_with_hidden_float32_is_not_taken_for_flat():
-    result = solve(lambda x: 1.1 * float(np.float32(distance(x))), [3.3, 4.4])
+@pytest.mark.parametrize("bounds", [WIDE, None])
+def test_a_loss_with_hidden_float32_is_not_taken_for_flat(bounds):
+    result = solve(lambda x: 1.1 * float(np.float32(distance(x))), [3.3, 4.4], bounds=bounds)
     assert result.success
     assert_allclose(result.x, GOAL, atol=1e-2)
 

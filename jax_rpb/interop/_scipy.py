@@ -94,10 +94,10 @@ class _Call:
             raise _CutShortError(dataclasses.replace(state.solution, nit=state.nit + nit), found)
 
     def in_working_precision(self, x0: np.ndarray) -> np.ndarray:
-        """With no bounds or constraints it is left to the solve's own values to tell."""
+        """Where a mistake could not end in a success, the solve's own values are left to tell."""
         problem = self.problem
-        is_limited = problem.bounds is not None or bool(problem.constraints)
-        if is_limited and np.isfinite(x0).all() and self._affords_a_step(x0.size, TRIAL_CALLS):
+        matters = problem.bounds is not None or bool(problem.constraints) or not problem.has_slopes
+        if matters and np.isfinite(x0).all() and self._affords_a_step(x0.size, TRIAL_CALLS):
             for function in problem.functions:
                 function.try_precision(x0)
         return rounded(x0, np.float32) if problem.works_in_float32 else x0

@@ -163,14 +163,17 @@ class Method(abc.ABC, Generic[IterateT]):
 
     def _bounded(self, first: IterateT) -> IterateT:
         """The state before any answer, with room for what bounds need."""
-        raise ValueError(
-            f"{type(self).__name__} takes no bounds or constraints. Leave method out, or use "
-            "rpb.Adaptive()."
-        )
+        raise self._refusal()
 
     def _carrying(self, first: IterateT, payload: Array) -> IterateT:
         """The same, with room for a payload like this one beside each subgradient."""
-        raise NotImplementedError(f"{type(self).__name__} takes no constraints.")
+        raise self._refusal()
+
+    def _refusal(self) -> ValueError:
+        return ValueError(
+            f"{type(self).__name__} takes no bounds or constraints. Leave method out, or use "
+            "rpb.Adaptive()."
+        )
 
     def _with_best(self, now: IterateT, point: Array, value: Array) -> IterateT:
         """After a success, with a point to report that is all but the best one."""

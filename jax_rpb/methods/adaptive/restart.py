@@ -68,10 +68,9 @@ def first_scale(now: Iterate, subgradient: Array, limits: Thresholds, context: C
     """
     first = context.first
     if context.box is not None:  # a slope promises nothing where a bound is in the way
-        gain = context.box.room(now.centre, -subgradient) * jnp.where(
-            subgradient == 0, 1, abs(subgradient)
-        )
-        subgradient = jnp.where(gain <= limits.real_decrease, 0, subgradient)
+        room = jnp.where(subgradient == 0, 0, context.box.room(now.centre, -subgradient))
+        promises = room * jnp.abs(subgradient) > limits.real_decrease
+        subgradient = jnp.where(promises | ~jnp.any(promises), subgradient, 0)
     shape = jnp.where(first, now.units, units.natural(now.units, now.memory.envelope))
     slope = numerics.norm(shape * subgradient)
     size = jnp.maximum(numerics.rough_norm(now.centre / shape), 1)
