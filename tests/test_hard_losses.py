@@ -95,12 +95,18 @@ def test_never_succeeds_on_one_gradient(dtype):
 
 @pytest.mark.parametrize(("name", "x0"), [("scaled", (0, 0)), ("curved", (-1.5, 2))])
 def test_the_scale_of_the_loss_does_not_matter(name, x0, dtype):
-    usual = solve(name, x0, 1)
-    for scale in (1e-9, 1e-6, 1e6, 1e9):
+    def evaluations(scale):
         solution = solve(name, x0, scale)
         assert solution.success
         assert solution.fun / scale < (1e-9 if dtype == np.float64 else 1e-5)
-        assert usual.nfev / 1.6 <= solution.nfev <= 1.6 * usual.nfev
+        return int(solution.nfev)
+
+    def typical(scale):  # in float32, rounding alone can double one count
+        return np.exp(np.mean([np.log(evaluations(scale * (1 + k / 16))) for k in range(16)]))
+
+    usual = typical(1)
+    for scale in (1e-9, 1e-6, 1e6, 1e9):
+        assert usual / 1.6 <= typical(scale) <= 1.6 * usual
 
 
 def test_a_heavy_penalty_on_a_curved_constraint():

@@ -131,6 +131,8 @@ def _history_rows(settings: Settings) -> int:
 
 
 def _trimmed(history: History, nfev: Array) -> History:
+    if len(history.value) == nfev:
+        return history
     # On the host: slicing on the device would compile once for every length.
     return History(*(jax.device_put(np.asarray(rows)[: int(nfev)].copy()) for rows in history))
 

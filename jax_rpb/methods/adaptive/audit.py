@@ -117,7 +117,7 @@ def _verdict(now: Iterate, answer: Answer, limits: Thresholds) -> tuple[Array, W
     jumped = retrial & (jnp.abs(found) > JUMP * (audit.change + audit.excess) + limits.blur)
     wrong = retrial & ~jumped & (found > PROPORTION * audit.excess)
     # A term that cancellation has frozen looks wrong too. Later retrials will allow for it.
-    frozen = wrong & (audit.excess < limits.blur) & (limits.blur > limits.hidden_rounding)
+    frozen = wrong & (audit.excess < limits.blur) & limits.may_hide_more
     jumps = jnp.maximum(watch.jumps + jnp.where(jumped, 1, -PARDON), 0)
     return wrong & ~frozen, watch._replace(jumps=jumps, stuck=watch.stuck | frozen)
 

@@ -112,7 +112,7 @@ def _is_corroborated(watch: Watch, prospect: Prospect) -> Array:
 
 
 def _note_doubt(watch: Watch, doubted: Array, limits: Thresholds) -> Watch:
-    excused = limits.blur > limits.hidden_rounding  # the next check will allow for more rounding
+    excused = limits.may_hide_more  # the next check will allow for more rounding
     return watch._replace(doubts=watch.doubts + (doubted & ~excused), stuck=watch.stuck | doubted)
 
 

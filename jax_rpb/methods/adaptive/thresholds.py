@@ -29,6 +29,8 @@ class Thresholds(NamedTuple):
     noise: Array
     hidden_rounding: Array  # the most that cancellation inside the loss is believed to cost
     blur: Array  # and the most that it could
+    # The second is the larger. Compiled, two equal sums may round apart, so they cannot show that.
+    may_hide_more: Array
 
     @property
     def exact(self) -> Array:
@@ -92,7 +94,7 @@ def thresholds(watch: Watch, value: Array, noise: Array, context: Context) -> Th
     # A tol that the dtype can express asks for no more than rounding leaves.
     expressible = context.tol >= max(context.value_eps, context.layout.eps)
     asked = jnp.maximum(context.tol * scale, rounding * expressible)
-    return Thresholds(asked, rounding, noise, hidden, blur)
+    return Thresholds(asked, rounding, noise, hidden, blur, (cancelled > 0) & ~watch.stuck)
 
 
 def cut_noise(levels: NoiseLevels, subgradient: Array, offset: Array) -> Array:
