@@ -53,6 +53,7 @@ def main() -> None:
     )
     for name in chosen:
         PARTS[name]()
+        jax.clear_caches()  # a process can map only so many compiled programs
 
 
 if __name__ == "__main__":

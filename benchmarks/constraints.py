@@ -18,7 +18,7 @@ from benchmarks.kkt import multiplier_error
 from benchmarks.measure import fastest, geometric_mean, seconds, table
 
 BOX_SIZES = (10_000, 100_000, 1_000_000)
-BOX_BUDGET = 1000  # the default could take hours on a million variables
+BOX_BUDGET = 300  # the default could take hours on a million variables
 _ENDING = ["status", "evaluations", "gap", "violation"]
 
 
