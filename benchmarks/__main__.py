@@ -6,7 +6,16 @@ import platform
 
 import jax
 
-from benchmarks import compare, compiling, constraints, kinks, reliability, rules, scale
+from benchmarks import (
+    compare,
+    compiling,
+    constraints,
+    derivatives,
+    kinks,
+    reliability,
+    rules,
+    scale,
+)
 
 PARTS = {
     part.__name__: part
@@ -18,7 +27,6 @@ PARTS = {
         scale.quantile,
         scale.batch,
         scale.million,
-        scale.gradient,
         kinks.coupled,
         kinks.curved,
         kinks.unseen,
@@ -34,7 +42,9 @@ PARTS = {
         reliability.stress,
         reliability.forced,
         reliability.noise,
-        reliability.derivatives,
+        derivatives.jacobians,
+        derivatives.gradient,
+        derivatives.denoiser,
         rules.rules,
     )
 }

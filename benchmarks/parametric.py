@@ -1,8 +1,4 @@
-"""Losses with a parameter `t`, and their Jacobians dx/dt from outside the solver.
-
-The references are closed forms, or central differences of a conic solver, scikit-learn or SciPy.
-The tests and the benchmarks share them.
-"""
+"""Ten fits to random data, and their solutions from outside the solver."""
 
 import warnings
 from collections.abc import Callable
@@ -16,7 +12,6 @@ from jax import Array
 from sklearn.linear_model import Lasso
 
 PARAMETERS = 3  # t[0] scales a penalty or a weight; t[1] and t[2] shift the targets and the rows
-STEP = 1e-5
 
 
 class Data(NamedTuple):
@@ -124,7 +119,7 @@ def reference_solution(name: str, t: np.ndarray, data: Data) -> np.ndarray:
 
 
 def _polished(name: str, x: np.ndarray, t: np.ndarray, data: Data) -> np.ndarray:
-    """On a curved cone the conic solver's x is too rough to difference: solve for it exactly."""
+    """On a curved cone the conic solver's x is rough: solve for it exactly."""
     rows, targets = data.at(t)
 
     def fit_gradient(x: np.ndarray) -> np.ndarray:
@@ -149,12 +144,3 @@ def _polished(name: str, x: np.ndarray, t: np.ndarray, data: Data) -> np.ndarray
         edges = np.array(others) - first
         return first + np.linalg.lstsq(edges, np.sum(edges**2, axis=1) / 2, rcond=None)[0]
     return x
-
-
-def reference_jacobian(name: str, data: Data) -> np.ndarray:
-    """dx/dt at t = 0, of shape (n, PARAMETERS)."""
-    columns = [
-        reference_solution(name, step, data) - reference_solution(name, -step, data)
-        for step in STEP * np.eye(PARAMETERS)
-    ]
-    return np.stack(columns, axis=1) / (2 * STEP)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_rpb as rpb
-from benchmarks import convex, judges, parametric, planted, suite
+from benchmarks import convex, judges, planted, suite
 from benchmarks.measure import table
 
 FALSE_SUCCESS = {np.float64: 1e-6, np.float32: 1e-3}  # the gap past which a success is false
@@ -166,34 +166,6 @@ def under_noise(form: str, sizes: range, seeds: range) -> Iterator[Run]:
                 yield _run(f"{name}_{n} seed {seed}", solution, float(value), check)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _jacobian(names: tuple[str, ...], which: int, data: parametric.Data) -> jax.Array:
-    def loss(x: jax.Array, t: jax.Array) -> jax.Array:
-        return jax.lax.switch(which, [parametric.loss(name) for name in names], x, t, data)
-
-    x0 = jnp.zeros(data.rows.shape[1])
-    return jax.jacrev(lambda t: rpb.minimize(loss, x0, t).x)(jnp.zeros(parametric.PARAMETERS))
-
-
-def jacobian_errors(
-    name: str, seeds: range, dtype: Any, n: int = 8, among: tuple[str, ...] = parametric.NAMES
-) -> list[float]:
-    """The problems `among` share a compilation."""
-    errors = []
-    for seed in seeds:
-        data, reference = _reference(name, seed, n)
-        with jax.enable_x64(dtype == np.float64):
-            found = np.asarray(_jacobian(among, among.index(name), data))
-        errors.append(float(np.linalg.norm(found - reference) / np.linalg.norm(reference)))
-    return errors
-
-
-@functools.cache
-def _reference(name: str, seed: int, n: int) -> tuple[parametric.Data, np.ndarray]:
-    data = parametric.draw(seed, n)
-    return data, parametric.reference_jacobian(name, data)
-
-
 def _report(title: str, groups: dict[str, list[Run]], within: dict[str, float]) -> None:
     rows = []
     for name, runs in groups.items():
@@ -271,12 +243,3 @@ def noise() -> None:
     groups = {form: list(under_noise(form, range(2, 17), range(10))) for form in NOISE_FORMS}
     within = {form: 0.02 if form == "constant" else 1e-3 for form in groups}
     _report("Ferrier polynomials, n = 2..16, under noise", groups, within)
-
-
-def derivatives() -> None:
-    rows = []
-    for name in parametric.NAMES:
-        double, single = (np.array(jacobian_errors(name, range(20), t)) for t in FALSE_SUCCESS)
-        refused = np.isnan([double, single]).sum()
-        rows.append([name, (double <= 1e-3).sum(), (single <= 5e-2).sum(), refused])
-    table("Jacobians that agree, of 20", ["problem", "float64, 1e-3", "float32, 5e-2", "NaN"], rows)

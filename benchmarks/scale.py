@@ -1,4 +1,4 @@
-"""Many rows, many problems, many variables, and the cost of a gradient."""
+"""Many rows, many problems and many variables."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,6 @@ import scipy.optimize
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks import parametric
 from benchmarks.measure import fastest, seconds, table
 
 
@@ -98,27 +97,3 @@ def million() -> None:
         ],
         [["1e5", *small, 1.0], ["1e6", *big, big[0] / small[0]]],
     )
-
-
-def gradient() -> None:
-    rows = []
-    cases = [
-        (name, n) for name in ("lasso", "group_lasso", "l1_regression", "smooth") for n in (10, 200)
-    ]
-    for name, n in [*cases, ("lasso", 1000)]:
-        drawn = parametric.draw(0, n, rows_per_column=2)
-        data = parametric.Data(*map(jnp.asarray, drawn))
-        loss, t = parametric.loss(name), jnp.zeros(parametric.PARAMETERS)
-
-        def outer(t: Array, data: parametric.Data, loss=loss, n=n) -> Array:
-            return jnp.sum(rpb.minimize(loss, jnp.zeros(n), (t, data)).x ** 2)
-
-        value, slope = jax.jit(outer), jax.jit(jax.grad(outer))
-        calls = [lambda call=call, t=t, data=data: call(t, data) for call in (value, slope)]
-        solve, both = fastest(calls, 1 if n > 200 else 3)
-        x = parametric.reference_solution(name, np.asarray(t), drawn)
-        expected = 2 * x @ parametric.reference_jacobian(name, drawn)
-        error = np.linalg.norm(slope(t, data) - expected) / np.linalg.norm(expected)
-        rows.append([name, n, solve, both / solve, float(error)])
-    header = ["problem", "n", "solve, s", "gradient / solve", "relative error"]
-    table("One gradient, its own solve included", header, rows)

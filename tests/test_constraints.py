@@ -242,12 +242,6 @@ def test_noise():
     assert distance(solution.x) < distance(projection(disc, 1)[0]) + 1e-2
 
 
-@pytest.mark.parametrize("limited", [{"bounds": (0, 1)}, {"constraints": rpb.Constraint(l1, 0, 1)}])
-def test_the_derivative_is_refused(limited):
-    with pytest.raises(NotImplementedError, match="bounds or constraints"):
-        jax.grad(lambda goal: rpb.minimize(l1, np.zeros(2), goal, **limited).fun)(GOAL)
-
-
 @pytest.mark.parametrize(
     ("constraints", "error", "message"),
     [

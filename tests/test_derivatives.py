@@ -9,22 +9,95 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso
 
 import jax_rpb as rpb
-from benchmarks import parametric
-from benchmarks.reliability import jacobian_errors
-from jax_rpb.sensitivity import pieces, ridge
+from benchmarks import denoised, differentiated
 from tests.helpers import l1
 
 
 @pytest.mark.parametrize(
-    ("precision", "accuracy", "refusals"), [(np.float64, 1e-3, 0), (np.float32, 5e-2, 4)]
+    ("name", "precision"),
+    [
+        ("fused_lasso", np.float64),
+        ("l1_regression", np.float32),
+        ("complex_lasso", np.float64),
+        ("box_l1", np.float32),
+        ("l1_ball", np.float64),
+        ("portfolio", np.float32),
+    ],
 )
-def test_jacobians(precision, accuracy, refusals):
-    """NaN is a refusal, which float32 is allowed now and then. A wrong number never is."""
-    errors = {
-        name: np.array(jacobian_errors(name, range(20), precision)) for name in parametric.NAMES
-    }
-    assert not [name for name in errors if (errors[name] > accuracy).any()]
-    assert np.isnan(list(errors.values())).sum() <= refusals
+def test_jacobians_and_the_gradients_of_the_loss(name, precision):
+    errors = differentiated.errors(name, range(12), precision)
+    assert errors.max() < (1e-6 if precision == np.float64 else 1e-3)
+
+
+def test_an_image_needs_no_matrix_and_takes_a_weight_for_each_pixel():
+    photos = denoised.photos(48)
+    weights = np.full((48, 48), denoised.WEIGHT)
+    compiled = jax.jit(jax.grad(denoised.reconstruction_error)).lower(weights, *photos).compile()
+    assert_allclose(compiled(weights, *photos).sum(), denoised.reference_slope(*photos), rtol=1e-5)
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * weights.size**2 / 2
+
+
+def test_limits_bounds_and_multipliers_in_forward_mode():
+    """The nearest point of a disc, with a third variable on its bound."""
+
+    def solve(radius, top, goal):
+        disc = rpb.Constraint(lambda x: x[:2] @ x[:2], upper=radius**2)
+        solution = rpb.minimize(
+            lambda x: (jnp.sum((x - goal) ** 2) / 2, 2 * x),
+            jnp.zeros(3),
+            bounds=(None, jnp.array([9, 9, top])),
+            constraints=disc,
+            has_aux=True,
+        )
+        return solution.x, solution.fun, solution.aux, solution.multipliers[0]
+
+    def closed_form(radius, top, goal):
+        length = jnp.linalg.norm(goal[:2])
+        x = jnp.append(goal[:2] * radius / length, top)
+        return x, jnp.sum((x - goal) ** 2) / 2, 2 * x, (length / radius - 1) / 2
+
+    given = 1.5, 0.5, jnp.array([3.0, 1.0, 2.0])
+    found, expected = (jax.jacfwd(f, (0, 1, 2))(*given) for f in (solve, closed_form))
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(a, b, atol=1e-7)
+
+
+def test_at_a_change_of_the_active_kinks_it_is_one_sided():
+    def solve(goal):
+        solution = rpb.minimize(lambda x: jnp.sum((x - goal) ** 2) / 2 + l1(x, 0), jnp.zeros(2))
+        return solution.x[0], solution.fun
+
+    goals = 1 + np.array([0, 1e-6, -1e-6])
+    x_dot, fun_dot = jax.jit(jax.vmap(jax.jacrev(solve)))(goals)
+    assert min(abs(x_dot[0] - side) for side in (0, 1)) < 1e-7
+    assert_allclose(x_dot[1:], [1, 0], atol=1e-7)
+    assert_allclose(fun_dot, 2, atol=1e-5)
+
+
+def test_an_unread_kink_within_bounds_is_refused_if_it_is_active():
+    def solve(goal):
+        def loss(x):
+            hidden = jax.lax.map(jnp.abs, x)
+            return jnp.sum((x - goal) ** 2) / 2 + hidden.sum()
+
+        return rpb.minimize(loss, jnp.zeros(2), bounds=(-5, 5)).x[0]
+
+    slope = jax.grad(solve)
+    assert slope(3.0) == pytest.approx(1)
+    with pytest.raises(RuntimeError, match="which kinks are active"):
+        slope(0.0)
+
+
+def test_the_loss_has_a_derivative_where_that_of_x_is_refused():
+    def solve(goal):
+        def loss(x):  # a concave kink lies on a convex one
+            return jnp.sum((x - goal) ** 2 / 2 + 3 * jnp.abs(x) - jnp.maximum(x, 0))
+
+        return rpb.minimize(loss, jnp.zeros(2))
+
+    assert jax.grad(lambda goal: solve(goal).fun)(0.5) == pytest.approx(1)
+    with pytest.raises(RuntimeError, match="which kinks are active"):
+        jax.grad(lambda goal: solve(goal).x[0])(0.5)
 
 
 def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
@@ -68,12 +141,12 @@ def test_a_solution_that_is_not_unique_gets_the_least_norm_tangent(dtype):
     "options", [{"tol": 0.05}, {"method": rpb.Classic(), "tol": 0.05}], ids=str
 )
 def test_a_loose_solve_still_gets_the_right_derivative(options):
-    data = parametric.draw(0, 8)
+    data = differentiated.draw("quantile", 0)
 
     def solve(t):
-        return rpb.minimize(parametric.loss("l1_regression"), jnp.zeros(8), (t, data), **options).x
+        return rpb.minimize(differentiated.loss("quantile"), jnp.zeros(8), (t, data), **options).x
 
-    expected = parametric.reference_jacobian("l1_regression", data)
+    expected = differentiated.reference("quantile", 0).jacobian[0]
     assert_allclose(jax.jacfwd(solve)(jnp.zeros(3)), expected, atol=1e-4)
 
 
@@ -103,33 +176,7 @@ def test_float32_on_a_cone_and_on_steep_kinks(name):
         found, expected = (jax.jit(jax.jacfwd(f)) for f in (solve, closed_form))
         goals = np.random.default_rng(0).normal(size=(20, *shape))
         errors = np.array([np.abs(found(goal) - expected(goal)).max() for goal in goals])
-    # NaN is a refusal, which is allowed now and then. A wrong number never is.
-    assert not (errors > 5e-2).any()
-    assert np.isnan(errors).sum() <= 4
-
-
-def landscape(loss, n):
-    return pieces.Landscape(rpb.value_and_grad(loss), jnp.full(n, 0.05), lambda x: x)
-
-
-def test_a_kink_beside_the_solution_is_no_ridge():
-    """The solution has `goal - 20` for its first entry, where that is positive."""
-
-    @jax.jit
-    def holds_at_zero(first):
-        goal = jnp.array([first, 3, -7, 11, -15, 1])
-        near = landscape(lambda x: jnp.sum((x - goal) ** 2) / 2 + 20 * l1(x, 0), 6)
-        return ridge.find_ridge(near, jnp.zeros(6), jnp.float32(1e-4)).holds
-
-    with jax.enable_x64(False):
-        assert [holds_at_zero(first) for first in (5.0, 19.99, 20.01)] == [True, True, False]
-
-
-def test_a_probe_right_on_a_kink_is_on_no_piece():
-    hinge = landscape(lambda x: jnp.sum(jnp.maximum(x - 1, 0) + x**2), 2)
-    is_clear = jax.jit(lambda x: pieces._is_clear(hinge, x, hinge.gradient(x), 0))
-    assert is_clear(jnp.array([1.001, 2]))
-    assert not is_clear(jnp.array([1.0, 2]))
+    assert errors.max() < 1e-3
 
 
 def test_variables_in_very_different_units(dtype):
@@ -142,11 +189,6 @@ def test_variables_in_very_different_units(dtype):
         return rpb.minimize(loss, 2 * units).x / units
 
     assert_allclose(jax.jacfwd(solve)(jnp.array([3, -2, 0.5])), np.diag([1, 1, 0]), atol=1e-2)
-
-
-def test_many_kinks_at_once():
-    errors = jacobian_errors("lasso", range(2), np.float64, n=70, among=("lasso",))
-    assert errors == pytest.approx([0, 0], abs=1e-3)
 
 
 def test_an_unconverged_solve_raises_or_is_marked():
@@ -178,11 +220,15 @@ def _derivative(fun=l1, x0=(0.0,), order=1, **options):
     return lambda: jax.eval_shape(jax.grad(solve) if order == 1 else jax.hessian(solve), 1.0)
 
 
+def doubled_until_large(x, goal):
+    return jax.lax.while_loop(lambda total: total < 9, lambda total: 2 * total, 1 + l1(x, goal))
+
+
 REFUSED = {
     "noisy oracle": _derivative(noise=rpb.Noise(0.1)),
     "hides the kinks": _derivative(rpb.perturb(l1, rpb.Noise(0.1), jax.random.key(0))),
     "value_and_grad=True": _derivative(jax.value_and_grad(l1), value_and_grad=True),
-    "2001 entries, and the limit is 2000": _derivative(x0=np.zeros(2001)),
+    "a while_loop in the loss": _derivative(doubled_until_large, bounds=(0, 1)),
     "half-precision": _derivative(x0=jnp.zeros(1, jnp.bfloat16)),
     "Second derivatives": _derivative(order=2),
 }

@@ -46,18 +46,24 @@ def excesses(values: Array, limits: Box) -> Array:
     )
 
 
+def _both(vector: Array) -> Array:
+    return jnp.concatenate([vector, vector])
+
+
+def _past(values: Array, limits: Box, spans: Array | float) -> Array:
+    """How far each value is above its upper limit, and then below its lower, in those spans."""
+    ends = jnp.concatenate([limits.upper, -limits.lower])
+    over = jnp.concatenate([values, -values]) - jnp.where(ends < jnp.inf, ends, 0)
+    return jnp.where(ends < jnp.inf, over / spans, ABSENT)
+
+
 @numerics.own_arithmetic
 def penalty(values: Array, limits: Box, terms: Terms) -> Array:
-    def both(vector: Array) -> Array:
-        return jnp.concatenate([vector, vector])
-
-    ends = jnp.concatenate([limits.upper, -limits.lower])
     values = values + terms.shifts
-    over = jnp.concatenate([values, -values]) - jnp.where(ends < jnp.inf, ends, 0)
-    shares = jnp.maximum(jnp.where(ends < jnp.inf, over / both(terms.spans), ABSENT), 0)
-    largest = jnp.max(jnp.append(jnp.where(ends < jnp.inf, over, ABSENT), 0))
-    linear = jnp.sum(both(terms.weights * terms.spans) * shares) + terms.largest * largest
-    return linear + jnp.sum((both(terms.roots * terms.spans) * shares) ** 2)
+    shares = jnp.maximum(_past(values, limits, _both(terms.spans)), 0)
+    largest = jnp.max(jnp.append(_past(values, limits, 1.0), 0))
+    linear = jnp.sum(_both(terms.weights * terms.spans) * shares) + terms.largest * largest
+    return linear + jnp.sum((_both(terms.roots * terms.spans) * shares) ** 2)
 
 
 def total(value: Array, added: Array, terms: Terms) -> Array:
@@ -96,6 +102,19 @@ def penalised(oracle: Oracle) -> Oracle:
     one, each = (jax.ShapeDtypeStruct(shape, each.dtype) for shape in ((), each.shape))
     derived = _derived(oracle, outputs, Terms._make((one, each, each, one, each, each)))
     return dataclasses.replace(derived, payload=each.size)
+
+
+def lagrangian(oracle: Oracle) -> Oracle:
+    """The loss and the weighted violations alone. Its further parameters are as in `Terms`."""
+
+    def outputs(
+        parameters: Parameters, weights: Array, spans: Array, shifts: Array, x: Array
+    ) -> Any:
+        value, _, found = oracle.run(x, parameters)
+        shares = jnp.maximum(_past(found.values + shifts, found.limits, _both(spans)), 0)
+        return value + jnp.sum(_both(weights * spans) * shares).astype(value.dtype), None, None
+
+    return _derived(oracle, outputs, *[oracle.outputs[2].values] * 3)
 
 
 def reading(oracle: Oracle) -> kinks.Reading:

@@ -28,6 +28,10 @@ class Programs:
         return Program(penalty.penalised(self.oracle), holds_functions=False)
 
     @functools.cached_property
+    def lagrangian(self) -> Oracle:
+        return penalty.lagrangian(self.oracle)
+
+    @functools.cached_property
     def own_kinks(self) -> kinks.Reading:
         return penalty.reading(self.oracle)
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_rpb import numerics
-from jax_rpb.constraints import stages
+from jax_rpb import numerics, sensitivity
+from jax_rpb.constraints import derivative, stages
 from jax_rpb.constraints.programs import Programs
 from jax_rpb.constraints.stages import Order
 from jax_rpb.drivers import fused, relay, stepwise
@@ -77,8 +77,12 @@ class _Runner(stages.Runner):
         return dataclasses.replace(stage, history=history, _method=last._method)
 
     def finish(self) -> Solution:
-        flat = stages.run(self, self.task.inputs.settings)
-        return dataclasses.replace(flat, **self._programs.shaped(flat.x, flat.multipliers[0]))
+        """It is flat."""
+        return stages.run(self, self.task.inputs.settings)
+
+
+def _shaped(programs: Programs, flat: Solution) -> Solution:
+    return dataclasses.replace(flat, **programs.shaped(flat.x, flat.multipliers[0]))
 
 
 def _ordered(inputs: Inputs, order: Order) -> Inputs:
@@ -134,7 +138,7 @@ class _Plain(_Runner):
         return super().repeat(lambda now: condition(now) & (self._stop is None), change, operand)
 
     def finish(self) -> Solution:
-        solution = super().finish()
+        solution = _shaped(self._programs, super().finish())
         if self._stop is None:
             return solution
         self._stop.solution = solution
@@ -147,9 +151,22 @@ class _Plain(_Runner):
         return jax.device_put(jax.tree.map(lambda *both: np.concatenate(both), history, rows))
 
 
-def _traced(oracle: Oracle, parameters: Parameters, task: Task, options: Any) -> Solution:
-    program, switches = options
-    return _Traced(program(), parameters, task, switches).finish()
+def _traced(
+    oracle: Oracle, parameters: Parameters, task: Task, options: Any
+) -> tuple[Solution, sensitivity.Verdict]:
+    program, switches = options[0](), options[1]
+    programs = Programs.of(program)
+
+    def run(parameters: Parameters, task: Task) -> Solution:
+        return _Traced(program, parameters, task, switches).finish()
+
+    def linearise(parameters: Parameters, task: Task) -> sensitivity.Linearised:
+        sensitivity.refuse_unless_possible(oracle, task.inputs, can_probe=False)
+        return derivative.linearised(programs, parameters, task.inputs, run(parameters, task))
+
+    solve = sensitivity.differentiable(run, linearise, oracle, lambda outputs: outputs.aux)
+    flat, verdict = solve(parameters, task.inputs.settings.box, task)
+    return _shaped(programs, flat), verdict
 
 
 def solve(loss: Loss, task: Task, switches: relay.Switches) -> Solution:
@@ -158,8 +175,8 @@ def solve(loss: Loss, task: Task, switches: relay.Switches) -> Solution:
         with contextlib.suppress(_SpansDevicesError):
             return _Plain(loss.program, loss.parameters, task, switches).finish()
     job = fused.Job(_traced, _out_specs, (weakref.ref(loss.program), switches))
-    return fused.call(job, loss, task)
+    return sensitivity.raising_where_known_to_fail(*fused.call(job, loss, task))
 
 
-def _out_specs(task: Task) -> Solution:
-    return sharding.solution_specs(task.inputs.x0)
+def _out_specs(task: Task) -> Any:
+    return sharding.solution_specs(task.inputs.x0), sharding.REPLICATED

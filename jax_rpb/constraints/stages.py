@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.constraints import steering, survey
+from jax_rpb.constraints import steering
 from jax_rpb.constraints.penalty import Seen, Terms, excesses
 from jax_rpb.constraints.steering import Aim, Course
 from jax_rpb.solution import Certificate, Solution, Status
+from jax_rpb.stepping import survey
 from jax_rpb.stepping.settings import Settings
 
 T = TypeVar("T")
@@ -74,7 +75,8 @@ def _is_running(course: Course) -> Array:
 def _survey(course: Course, settings: Settings) -> tuple[Array, Array]:
     """Whether the budget allows one, and its points."""
     affordable = course.nfev + survey.POINTS <= settings.max_evals
-    return _is_running(course) & affordable, survey.points(course.here.x, course.start, settings)
+    sizes = survey.sizes_at(course.here.x, course.start, settings)
+    return _is_running(course) & affordable, survey.points(course.here.x, sizes, settings)
 
 
 @_compiled

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.constraints import survey
 from jax_rpb.constraints.penalty import Terms, excesses
 from jax_rpb.solution import Solution, Status, first_status, is_success
+from jax_rpb.stepping import survey
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing.box import Box
 
@@ -123,10 +123,10 @@ def _tolerance(course: Course, settings: Settings) -> Array:
     return jnp.maximum(share * course.here.scales, _rounding(course.here, settings))
 
 
-def _gaps(place: Place, limits: Box) -> Array:
+def gaps(values: Array, limits: Box) -> Array:
     """From each value to its nearer limit."""
-    gaps = jnp.fmin(jnp.abs(place.values - limits.lower), jnp.abs(place.values - limits.upper))
-    return jnp.where(jnp.isfinite(gaps), gaps, 0)
+    nearer = jnp.fmin(jnp.abs(values - limits.lower), jnp.abs(values - limits.upper))
+    return jnp.where(jnp.isfinite(nearer), nearer, 0)
 
 
 def _worst(course: Course, place: Place) -> Array:
@@ -172,7 +172,7 @@ def _weighed(course: Course, origin: Place, outcome: _Outcome) -> tuple[Course, 
     proved = jnp.where(outcome.broken & outcome.saturated & has_settled, RAISE * weights, 0)
     least = jnp.maximum(course.least, proved)
     wanted = jnp.maximum(jnp.maximum(least, needed), MARGIN * origin.slope / origin.scales)
-    is_close = _gaps(here, course.limits) < survey.REACH * here.scales
+    is_close = gaps(here.values, course.limits) < survey.REACH * here.scales
     is_heavy = jnp.any((weights > EXCESS * wanted) & is_close)
     kept = jnp.where(outcome.ran_away | outcome.broken, RAISE * weights, 0)
     kept = jnp.where(penalised, kept, course.aims(Aim.RETURN) * weights)
@@ -242,6 +242,6 @@ def terms(course: Course, settings: Settings) -> Terms:
         weights=jnp.where(penalised, course.weights, 0),
         roots=jnp.where(course.aims(Aim.SQUARES) | course.aims(Aim.RETURN), roots, 0),
         largest=jnp.where(course.aims(Aim.LARGEST), largest, 0),
-        spans=jnp.maximum(origin.scales, _gaps(origin, course.limits)),
+        spans=jnp.maximum(origin.scales, gaps(origin.values, course.limits)),
         shifts=jnp.zeros_like(origin.scales),
     )

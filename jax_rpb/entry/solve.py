@@ -1,6 +1,7 @@
 """`minimize`: check the call, then hand it to a driver."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -43,8 +44,8 @@ def minimize(
 ) -> Solution:
     """Find a local minimum of `fun(x, *args)`, which may have kinks, be nonconvex and be inexact.
 
-    Works under `jit` and `vmap`, and can be differentiated with respect to `args` and to values
-    that `fun` closes over. A numerical failure is a status, never an exception. Each call
+    Works under `jit` and `vmap`, and can be differentiated by `args`, by values that `fun` closes
+    over, and by bounds and limits. A numerical failure is a status, never an exception. Each call
     sees `fun` and `args` as they then are. Arrays and floats in `args` change without compiling.
     Ctrl-C raises a `KeyboardInterrupt` whose `solution` is the result so far.
 
@@ -89,21 +90,13 @@ def minimize(
     stated = statement.listed(constraints)
     if stated:
         loss = statement.read(fun, args, stated, form, inputs)
-    else:
-        loss = staging.read((fun, args, {}), form, inputs)
-    if stated or box is not None:
-        loss = loss._replace(parameters=sensitivity.without_derivative(loss.parameters))
-        settings = dataclasses.replace(settings, box=sensitivity.without_derivative(box))
-        inputs = inputs._replace(settings=settings)
-
-    if stated:
         with sharding.automatic_types(loss.parameters, inputs):
             task = constrained_task(inputs, method, tol, Programs.of(loss.program))
         solution = runners.solve(loss, task, switches)
     else:
-        solution = _unconstrained(
-            loss, with_detour(inputs, method, tol, loss.program.oracle), switches
-        )
+        loss = staging.read((fun, args, {}), form, inputs)
+        inputs = with_detour(inputs, method, tol, loss.program.oracle)
+        solution = _unconstrained(loss, inputs, switches)
     if solution.history is not None and not isinstance(solution.nfev, jax.core.Tracer):
         solution = dataclasses.replace(solution, history=_trimmed(solution.history, solution.nfev))
     return solution
@@ -112,10 +105,8 @@ def minimize(
 def _unconstrained(loss: staging.Loss, inputs: Inputs, switches: relay.Switches) -> Solution:
     if (solution := stepwise.run(loss, inputs, switches)) is not None:
         return solution
-    solution, derivative_holds = fused.call(fused.Job(_solve, _out_specs, switches), loss, inputs)
-    if isinstance(solution.fun, jax.core.Tracer):
-        sensitivity.raise_if_known_to_fail(solution, derivative_holds)
-    return solution
+    result = fused.call(fused.Job(_solve, _out_specs, switches), loss, inputs)
+    return sensitivity.raising_where_known_to_fail(*result)
 
 
 def _history_rows(settings: Settings) -> int:
@@ -143,10 +134,14 @@ def _out_specs(inputs: Inputs) -> PyTree:
 
 def _solve(
     oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: relay.Switches
-) -> tuple[Solution, Array]:
+) -> tuple[Solution, sensitivity.Verdict]:
     def run(parameters: Parameters, inputs: Inputs, note: relay.Note) -> relay.Result:
         return relay.run(oracle, parameters, inputs, note, switches)
 
-    solve = sensitivity.differentiable(run, oracle)
-    flat, derivative_holds = solve(parameters, inputs)
-    return dataclasses.replace(flat, x=oracle.layout.unflatten(flat.x)), derivative_holds
+    solve = sensitivity.differentiable(
+        lambda parameters, inputs: run(parameters, inputs, lambda _: None).solution,
+        functools.partial(sensitivity.of_unconstrained, run, oracle),
+        oracle,
+    )
+    flat, verdict = solve(parameters, inputs.settings.box, inputs)
+    return dataclasses.replace(flat, x=oracle.layout.unflatten(flat.x)), verdict

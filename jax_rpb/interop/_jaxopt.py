@@ -121,7 +121,7 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
         implicit_diff, implicit_diff_solve, jit, unroll: accepted, and of no effect: the solve is
             always compiled, and its derivative always implicit.
         verbose: `run` shows a live bar.
-        bounds: as for `minimize`. With them, `run` has no derivative.
+        bounds: as for `minimize`.
 
     >>> import jax.numpy as jnp, jax_rpb as rpb
     >>> solver = rpb.interop.ProximalBundle(lambda x, goal: jnp.abs(x - goal).sum())

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jax_rpb import numerics
-from jax_rpb.drivers.carry import Inputs
-from jax_rpb.sensitivity.ending import Run, has_ended_well, solve_sharply
-from jax_rpb.sensitivity.pieces import Landscape
-from jax_rpb.sensitivity.refusals import first_order_only, refuse_unless_possible
-from jax_rpb.sensitivity.ridge import find_ridge
-from jax_rpb.sensitivity.tangent import tangents
-from jax_rpb.solution import Solution
-from jax_rpb.tracing import gradients
+from jax_rpb.sensitivity.changes import Changes, Linearised
+from jax_rpb.sensitivity.refusals import Verdict, first_order_only
+from jax_rpb.solution import PyTree, Solution
+from jax_rpb.tracing import devices, gradients
+from jax_rpb.tracing.box import Box
 from jax_rpb.tracing.oracle import Oracle, Parameters
 
-Solve = Callable[[Parameters, Inputs], tuple[Solution, Array]]
+T = TypeVar("T")
 
 
 def _zero_like(leaf: Array) -> Any:
@@ -29,58 +26,61 @@ def _zero_like(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def differentiable(run: Run, oracle: Oracle) -> Solve:
-    """`run`, with a derivative. Its second result is false where that derivative does not hold."""
+def _marked(holds: Array, results: PyTree, causes: PyTree) -> PyTree:
+    """Compiled code cannot raise, and any number but NaN would pass for a derivative.
+
+    It is joined straight to the causes, since in reverse mode a mask on the way could drop it.
+    """
+    totals = [jnp.sum(dot).real for dot in devices.retyped(jax.tree.leaves(causes), frozenset())]
+
+    def marked(result: Array) -> Array:
+        mark = jnp.where(holds, 0, jnp.nan).astype(result.dtype)
+        return sum((mark * total.astype(result.dtype) for total in totals), result)
+
+    return jax.tree.map(marked, results)
+
+
+def differentiable(
+    run: Callable[[Parameters, T], Solution],
+    linearise: Callable[[Parameters, T], Linearised],
+    oracle: Oracle,
+    own_aux: Callable[[PyTree], PyTree] = lambda aux: aux,
+) -> Callable[[Parameters, Box | None, T], tuple[Solution, Verdict]]:
+    """`run`, with a derivative by the parameters and by the bounds, which its inputs hold too."""
 
     @jax.custom_jvp
-    def solve(parameters: Parameters, inputs: Inputs) -> tuple[Solution, Array]:
-        return run(parameters, inputs, lambda _: None).solution, jnp.ones((), bool)
+    def solve(parameters: Parameters, box: Box | None, inputs: T) -> tuple[Solution, Verdict]:
+        return run(parameters, inputs), Verdict(*[jnp.ones((), bool)] * 2)
 
-    def solve_jvp(primals: Any, all_changes: Any) -> Any:
-        (parameters, inputs), (changes, _) = primals, all_changes
+    def solve_jvp(primals: Any, dots: Any) -> Any:
+        (parameters, box, inputs), (changes, box_changes, _) = primals, dots
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-        if not moving:
-            result = solve(parameters, inputs)
+        sides = [
+            None if isinstance(dot, SymbolicZero) else dot for dot in box_changes or [None] * 2
+        ]
+        if not moving and sides[0] is sides[1] is None:
+            result = solve(parameters, box, inputs)
             return result, jax.tree.map(_zero_like, result)
-        refuse_unless_possible(oracle, inputs)
 
-        def with_moving(moved: list[Array]) -> Parameters:
-            replaced = dict(zip(moving, moved, strict=True))
-            return [replaced.get(i, parameter) for i, parameter in enumerate(given)]
-
-        given = first_order_only(parameters)
-        moved, changes = [given[i] for i in moving], [changes[i] for i in moving]
-        solution, (x, status, threshold, units) = solve_sharply(run, oracle, given, inputs)
-
-        def loss(x: Array, moved: list[Array]) -> tuple[Array, Array]:
-            value, gradient, _ = oracle.answer(x, with_moving(moved))
-            return value.astype(x.dtype), gradient
-
-        landscape = Landscape(lambda x: loss(x, moved), units, oracle.layout.representable)
-        ridge = numerics.own_arithmetic(find_ridge)(landscape, x, threshold)
-        sound = ridge.holds & has_ended_well(solution.status) & has_ended_well(status)
+        given, inputs = first_order_only((parameters, box))[0], jax.lax.stop_gradient(inputs)
+        solution, tangents = linearise(given, inputs)
 
         @numerics.own_arithmetic
-        def linear(changes: list[Array]) -> tuple[Any, Array]:
-            in_step = bool(oracle.axes)
-            x_dot, fun_dot, found_again = tangents(loss, ridge, units, moved, changes, in_step)
-            # Compiled code cannot raise, and any number but NaN would pass for a derivative.
-            mark = jnp.where(sound & found_again, 1, jnp.nan).astype(x.dtype)
-            x_dot, fun_dot = mark * x_dot, (mark * fun_dot).astype(solution.fun.dtype)
+        def linear(dots: tuple[list[Array], list[Any]]) -> tuple[Any, Verdict]:
+            changes = Changes(given, moving, dots[0], *dots[1])
+            found = tangents(changes)
+            x_dot, multipliers_dot = _marked(found.verdict.of_x, (found.x, found.multipliers), dots)
+            fun_dot = _marked(found.verdict.of_fun, found.fun, dots).astype(solution.fun.dtype)
             aux_dot = None
             if solution.aux is not None:
-                aux_dot = jax.jvp(
-                    lambda x, moved: oracle.loss(x, with_moving(moved))[1],
-                    (solution.x, moved),
-                    (x_dot, changes),
-                )[1]
-            return (x_dot, fun_dot, aux_dot), sound & found_again
+                aux_dot = changes.of(lambda *at: own_aux(oracle.loss(*at)[1]), solution.x, x_dot)
+            return (x_dot, fun_dot, aux_dot, multipliers_dot), found.verdict
 
         apply = gradients.through_matrix(linear) if oracle.needs_forward_mode else linear
-        (x_dot, fun_dot, aux_dot), holds = apply(changes)
-        zeros = jax.tree.map(_zero_like, solution)
-        dots = dataclasses.replace(zeros, x=x_dot, fun=fun_dot, aux=aux_dot)
-        return (solution, holds), (dots, _zero_like(holds))
+        found, verdict = apply(([changes[i] for i in moving], sides))
+        named = dict(zip(("x", "fun", "aux", "multipliers"), found, strict=True))
+        solution_dot = dataclasses.replace(jax.tree.map(_zero_like, solution), **named)
+        return (solution, verdict), (solution_dot, jax.tree.map(_zero_like, verdict))
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)
-    return lambda parameters, inputs: solve(parameters, jax.lax.stop_gradient(inputs))
+    return lambda parameters, box, inputs: solve(parameters, box, jax.lax.stop_gradient(inputs))

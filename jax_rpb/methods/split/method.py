@@ -23,6 +23,23 @@ DEFAULT_TOL = 1e-8
 COARSEST_TOL = 32.0  # roundings. The multipliers magnify rounding, so the last digit comes slowly
 
 
+def _data_size(oracle: Oracle) -> int:
+    return sum(variable.aval.size for variable in oracle.program.invars[:-1])
+
+
+def _allowed(layout: Layout) -> int:
+    return int(checks.memory_limit() / 4 / layout.dtype.itemsize)
+
+
+def _fits_a_matrix(layout: Layout, data_size: int) -> bool:
+    return layout.size**2 <= min(max(MATRIX_SIZE, data_size), _allowed(layout))
+
+
+def has_room_for_a_matrix(oracle: Oracle) -> bool:
+    """Of n by n."""
+    return _fits_a_matrix(oracle.layout, _data_size(oracle))
+
+
 @options("_kinks", "_data_size")
 @dataclass(frozen=True)
 class Split(Method[Iterate]):
@@ -38,8 +55,7 @@ class Split(Method[Iterate]):
 
     @classmethod
     def _of(cls, oracle: Oracle) -> Self:
-        data_size = sum(variable.aval.size for variable in oracle.program.invars[:-1])
-        return cls(_kinks=kinks.read(oracle).multipliers, _data_size=data_size)
+        return cls(_kinks=kinks.read(oracle).multipliers, _data_size=_data_size(oracle))
 
     @staticmethod
     def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: Any) -> Outputs:
@@ -59,10 +75,9 @@ class Split(Method[Iterate]):
                 "rpb.Split() reads the loss's program, which only rpb.minimize is given. Call "
                 "that, or leave method out."
             )
-        allowed = int(checks.memory_limit() / 4 / layout.dtype.itemsize)
-        if layout.size**2 <= min(max(MATRIX_SIZE, self._data_size), allowed):
+        if _fits_a_matrix(layout, self._data_size):
             return 0
-        room = min(max(PAIRS_SIZE, self._data_size // 2), allowed)
+        room = min(max(PAIRS_SIZE, self._data_size // 2), _allowed(layout))
         return min(max(room // (2 * layout.size), FEWEST_PAIRS), MOST_PAIRS)
 
     def _start(self, x0: Array, slots: int) -> Iterate:

@@ -1,9 +1,10 @@
 """The two forms of a kink, and how each is smoothed about a multiplier."""
 
 import abc
+import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import Array
 
 from jax_rpb.tracing import devices
 from jax_rpb.tracing.kinks.nodes import Node
-from jax_rpb.tracing.kinks.sets import FAR, Axes, Set, typical_size
+from jax_rpb.tracing.kinks.sets import FAR, Axes, Ball, Interval, Set, typical_size
 
 
 class Smoothed(NamedTuple):
@@ -30,7 +31,30 @@ def _with_slope(value: Array, linear: Array) -> Array:
 _with_slope.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
-def _penalty(squared_distance: Array, stiffness: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slopes(axes: Axes, value: Array, arguments: list[Array], slopes: list[Array]) -> Array:
+    """`value`, with these slopes by each argument. They give its second derivatives too."""
+    return value
+
+
+@_with_slopes.defjvp
+def _with_slopes_jvp(axes: Axes, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    terms = (slope * change for slope, change in zip(primals[2], tangents[1], strict=True))
+    return _with_slopes(axes, *primals), jnp.sum(functools.reduce(jnp.add, terms), axes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _following(over: Set, u: Array, v: Array, moving: Array) -> Array:
+    """`u`, the projection of `v`, which changes as `moving` does."""
+    return u
+
+
+@_following.defjvp
+def _following_jvp(over: Set, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _following(over, *primals), over.follow(primals[1], tangents[2])
+
+
+def _penalty(squared_distance: Array | int, stiffness: Array) -> Array:
     return squared_distance * jnp.where(stiffness > 0, 0.5 / stiffness, 0)
 
 
@@ -57,6 +81,8 @@ class Kink(abc.ABC):
     )  # of those axes, the ones that it is summed along
     # The kink equals its node only if none of these is negative, which is known at run time.
     provisos: tuple[Node, ...] = field(default=(), kw_only=True)
+
+    middle: ClassVar[float] = 0.0  # of its set of multipliers, in each entry
 
     @property
     def reduced(self) -> Axes:
@@ -85,6 +111,14 @@ class Kink(abc.ABC):
     @abc.abstractmethod
     def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
         """`zero` is added to the maximum, so that the derivative by it is the kink's weight."""
+
+    @abc.abstractmethod
+    def bent(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        """`smooth`, with second derivatives by the values and the centre."""
+
+    def exactly_bent(self, values: list[Array]) -> Array:
+        """`exact`, such that its square has the right second derivative."""
+        return self.exact(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +167,25 @@ class Support(Kink):
         shortfall = over.support(z) - jnp.sum(over.products(u, z), over.axes)
         return Smoothed(self._signed(output), u, self._total(jnp.maximum(shortfall, 0)))
 
+    def bent(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        still, fixed = jax.lax.stop_gradient((values, centre))
+        over, moving = self.over, self._signed(self.z(*values))
+        flat = self.smooth(still, fixed, stiffness, jnp.zeros_like(zero))
+        v = over.pulled(fixed, stiffness, over.centred(jax.lax.stop_gradient(moving))[0])
+        u = _following(over, flat.multiplier, v, centre + stiffness * moving)
+        slopes = [self._signed(u), self._signed(u - centre) * _penalty(2, stiffness)]
+        output = _with_slopes(self.reduced, flat.output, [moving, centre], slopes)
+        return flat._replace(output=output + self._signed(zero), multiplier=u)
+
+    def exactly_bent(self, values: list[Array]) -> Array:
+        """A norm of 0 is taken just beside its tip."""
+        z, axes = self.z(*values), self.over.axes
+        if isinstance(self.over, Ball) and self.over.one_sided:
+            z = jnp.where(z >= 0, z, 0)
+        least = float(jnp.finfo(z.dtype).tiny) ** (1 / 3)
+        is_tip = jnp.sum(z * z, axes, keepdims=True) < least**2
+        return jnp.sqrt(jnp.sum((z + jnp.where(is_tip, 2 * least, 0)) ** 2, axes))
+
     def _total(self, by_group: Array) -> Array:
         return jnp.sum(jnp.expand_dims(by_group, self.over.axes), self.reduced)
 
@@ -146,6 +199,8 @@ class Choice(Kink):
     """
 
     sign: int | Callable[..., Array]
+
+    middle = 0.5
 
     def totalled(self) -> Kink | None:
         return None if callable(self.sign) else replace(self, summed=tuple(range(len(self.shape))))
@@ -189,3 +244,13 @@ class Choice(Kink):
         output = _with_slope(jnp.sum(mixed, self.summed) - sign * penalty, linear)
         shortfall = jnp.where(is_far, 0, jnp.maximum(z, 0) - u * z)
         return Smoothed(output, u, jnp.sum(shortfall, self.summed))
+
+    def bent(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        still, fixed = jax.lax.stop_gradient((values, centre))
+        (a, b), sign, z = self._sides(values), self._sign(still), self._z(still)
+        flat = self.smooth(still, fixed, stiffness, jnp.zeros_like(zero))
+        v = jnp.where(jnp.abs(z) >= FAR, z, fixed + stiffness * z)
+        u = _following(Interval((), 0), flat.multiplier, v, centre + stiffness * sign * (a - b))
+        slopes = [u, 1 - u, sign * (u - centre) * _penalty(2, stiffness)]
+        output = _with_slopes(self.summed, flat.output, [a, b, centre], slopes)
+        return flat._replace(output=output + sign * zero, multiplier=u)

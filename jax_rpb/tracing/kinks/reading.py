@@ -64,18 +64,9 @@ class Reading:
             sizes = jnp.zeros(0, dtype)
             return Relaxed(value, aux, value.astype(dtype), gradient, (), sizes, nothing)
 
-        def run(x: Array, zeros: dict[int, Array], last: list[Array]) -> tuple[Array, Any]:
-            values = dict(zip(plan.inputs, (*with_last(parameters, last), x), strict=True))
-            pieces = list[Smoothed]()
-            for node in plan.steps:
-                if node in plan.kinks:
-                    k, working = len(pieces), working_dtype(node)
-                    arguments = prepared((values[a] for a in node.inputs), working)
-                    centre, rho = prepared((centres[k], stiffness[k]), working)
-                    pieces.append(plan.kinks[node].smooth(arguments, centre, rho, zeros[k]))
-                    values[node] = typed_like(node.aval, pieces[-1].output.reshape(node.shape))
-                else:
-                    values[node] = _evaluated(node, values, node in plan.differentiated)
+        def run(x: Array, zeros: list[Array], last: list[Array]) -> tuple[Array, Any]:
+            given = with_last(parameters, last)
+            values, pieces = _run(plan, x, given, centres, stiffness, zeros)
             sizes = []
             for node, kink in plan.kinks.items():
                 arguments = prepared((values[a] for a in kink.arguments), working_dtype(node))
@@ -83,13 +74,9 @@ class Reading:
             outputs = [values[node] for node in plan.outputs]
             return values[plan.smoothed], (outputs, pieces, jnp.stack(sizes))
 
-        zeros = {
-            k: jnp.zeros(kink.output_shape, working_dtype(node))
-            for k, (node, kink) in enumerate(plan.kinks.items())
-        }
         (smoothed, (outputs, pieces, sizes)), (gradient, weights, payload) = jax.value_and_grad(
             run, (0, 1, 2), has_aux=True
-        )(x, zeros, parameters[-1:] if self._oracle.payload else [])
+        )(x, self.zeros(), parameters[-1:] if self._oracle.payload else [])
         gradient = jnp.concatenate([gradient, *payload])
         value, _, aux = jax.tree.unflatten(jax.tree.structure(self._oracle.outputs), outputs)
         concavity = nothing
@@ -99,6 +86,64 @@ class Reading:
         multipliers = tuple(piece.multiplier for piece in pieces)
         smoothed = smoothed.astype(dtype)
         return Relaxed(value, aux, smoothed, gradient, multipliers, sizes, concavity)
+
+    def saddle(
+        self,
+        x: Array,
+        parameters: Parameters,
+        centres: tuple[Array, ...],
+        stiffness: Array,
+        zeros: list[Array],
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """`smoothed` and the multipliers, with second derivatives by x, `parameters` and `centres`.
+
+        The derivative by `zeros`, which are like `self.zeros()`, is the kinks' weights.
+        """
+        if self._plan is None:
+            return self._oracle.value(x, parameters).astype(x.dtype), ()
+        values, pieces = _run(self._plan, x, parameters, centres, stiffness, zeros, bent=True)
+        return values[self._plan.smoothed].astype(x.dtype), tuple(p.multiplier for p in pieces)
+
+    @property
+    def _kinks(self) -> list[tuple[Kink, jax.ShapeDtypeStruct]]:
+        kinks = [] if self._plan is None else self._plan.kinks.values()
+        return list(zip(kinks, self.multipliers, strict=True))
+
+    def zeros(self) -> list[Array]:
+        return [jnp.zeros(kink.output_shape, like.dtype) for kink, like in self._kinks]
+
+    def middles(self) -> tuple[Array, ...]:
+        """Centres that favour neither side of a kink."""
+        return tuple(jnp.full(like.shape, kink.middle, like.dtype) for kink, like in self._kinks)
+
+    def spread(self, weights: list[Array]) -> tuple[Array, ...]:
+        """Shaped to broadcast against the multipliers."""
+        pairs = zip(weights, self._kinks, strict=True)
+        return tuple(jnp.expand_dims(weight, kink.reduced) for weight, (kink, _) in pairs)
+
+
+def _run(
+    plan: _Plan,
+    x: Array,
+    parameters: Parameters,
+    centres: tuple[Array, ...],
+    stiffness: Array,
+    zeros: list[Array],
+    bent: bool = False,
+) -> tuple[dict[Node, Any], list[Smoothed]]:
+    values, pieces = dict(zip(plan.inputs, (*parameters, x), strict=True)), list[Smoothed]()
+    for node in plan.steps:
+        if (kink := plan.kinks.get(node)) is not None:
+            k, working = len(pieces), working_dtype(node)
+            arguments = prepared((values[a] for a in node.inputs), working)
+            centre, rho = prepared((centres[k], stiffness[k]), working)
+            pieces.append((kink.bent if bent else kink.smooth)(arguments, centre, rho, zeros[k]))
+            values[node] = typed_like(node.aval, pieces[-1].output.reshape(node.shape))
+        elif bent and node.op == "sharp":
+            values[node] = node.apply(*(values[a] for a in node.inputs), bent=True)
+        else:
+            values[node] = _evaluated(node, values, node in plan.differentiated)
+    return values, pieces
 
 
 def _evaluated(node: Node, values: dict[Node, Any], is_differentiated: bool) -> Any:

@@ -56,8 +56,8 @@ def _use_of(node: Node, place: int, use: Use) -> Use:
     return use if scales or node.op in MOVES or node.op in ("neg", "select_n") else signed
 
 
-def _exact(kink: Kink, like: Node, *values: Any) -> Any:
-    output = kink.exact(prepared(values, working_dtype(like)))
+def _exact(kink: Kink, like: Node, *values: Any, bent: bool = False) -> Any:
+    output = (kink.exactly_bent if bent else kink.exact)(prepared(values, working_dtype(like)))
     return typed_like(like.aval, output.reshape(like.shape))
 
 

@@ -105,6 +105,10 @@ class Set(abc.ABC):
         """The nearest point of the set."""
 
     @abc.abstractmethod
+    def follow(self, v: Array, change: Array) -> Array:
+        """The derivative of `project`. Right on an edge, it is that from the inside."""
+
+    @abc.abstractmethod
     def support(self, z: Array) -> Array:
         """The kink itself."""
 
@@ -128,6 +132,9 @@ class Interval(Set):
     def project(self, v: Array) -> Array:
         return jnp.clip(v, self.low, 1)
 
+    def follow(self, v: Array, change: Array) -> Array:
+        return jnp.where((self.low <= v) & (v <= 1), change, 0)
+
     def support(self, z: Array) -> Array:
         return jnp.maximum(z, self.low * z)
 
@@ -149,6 +156,13 @@ class Ball(Set):
         v = jnp.clip(v, 0 if self.one_sided else -SQUARABLE, SQUARABLE)
         return v * jax.lax.rsqrt(jnp.maximum(_total(v * v, self.axes), 1))
 
+    def follow(self, v: Array, change: Array) -> Array:
+        change = jnp.where(v >= 0, change, 0) if self.one_sided else change
+        u, v = self.project(v), jnp.clip(v, 0 if self.one_sided else -SQUARABLE, SQUARABLE)
+        square = _total(v * v, self.axes)
+        outward = jnp.where(square > 1, u, 0) * _total(u * change, self.axes)
+        return (change - outward) * jax.lax.rsqrt(jnp.maximum(square, 1))
+
     def support(self, z: Array) -> Array:
         return jnp.sqrt(jnp.sum(self._side(z) ** 2, self.axes))
 
@@ -163,6 +177,12 @@ class Simplex(Set):
         if self.count == 1:
             return _onto_simplex(v, self.axes)
         return _onto_capped_simplex(v, self.axes[0], self.count)
+
+    def follow(self, v: Array, change: Array) -> Array:
+        u = self.project(v)
+        is_free = (u > 0) & (u < 1)
+        change, count = jnp.where(is_free, change, 0), _total(is_free.astype(v.dtype), self.axes)
+        return jnp.where(is_free, change - _total(change, self.axes) / jnp.maximum(count, 1), 0)
 
     def support(self, z: Array) -> Array:
         if self.count == 1:
@@ -189,11 +209,18 @@ class Diamond(Set):
 
     count: int = 1
 
+    def _is_inside(self, v: Array) -> Array:
+        capped = jnp.minimum(jnp.abs(v), 1) if self.count > 1 else jnp.abs(v)
+        return _total(capped, self.axes) <= self.count
+
     def project(self, v: Array) -> Array:
-        capped = jnp.minimum(jnp.abs(v), 1)
-        is_inside = _total(capped if self.count > 1 else jnp.abs(v), self.axes) <= self.count
         face = Simplex(self.axes, self.count).project(jnp.abs(v))
-        return jnp.sign(v) * jnp.where(is_inside, capped, face)
+        return jnp.sign(v) * jnp.where(self._is_inside(v), jnp.minimum(jnp.abs(v), 1), face)
+
+    def follow(self, v: Array, change: Array) -> Array:
+        face = Simplex(self.axes, self.count).follow(jnp.abs(v), jnp.sign(v) * change)
+        inside = jnp.where(jnp.abs(v) <= 1, change, 0)
+        return jnp.where(self._is_inside(v), inside, jnp.sign(v) * face)
 
     def support(self, z: Array) -> Array:
         return Simplex(self.axes, self.count).support(jnp.abs(z))
@@ -201,6 +228,29 @@ class Diamond(Set):
 
 def _product(left: Array, diagonal: Array, right: Array) -> Array:
     return jnp.matmul(left * diagonal[..., None, :], right, precision="highest")
+
+
+def _quotients(values: Array, images: Array, sign: int) -> Array:
+    """`(images_i + sign images_j) / (values_i + sign values_j)`, for a spectrum's projection.
+
+    Two images that both follow their values give 1, however close those are.
+    """
+
+    def pairs(vector: Array) -> Array:
+        return vector[..., :, None] + sign * vector[..., None, :]
+
+    is_free = ((images > 0) & (images < 1)) | ((images == values) & (values == 0))
+    top, bottom = pairs(images), pairs(values)
+    quotients = jnp.clip(top / jnp.where(bottom == 0, 1, bottom), 0, 1)
+    both = is_free[..., :, None] & is_free[..., None, :]
+    return jnp.where(both & ((sign < 0) | (bottom == 0)), 1, quotients)
+
+
+def _with_diagonal(apart: Array, over: Set, values: Array, turned: Array) -> Array:
+    """On the diagonal of a change, `turned` to the axes, the spectrum follows its own set."""
+    identity = jnp.broadcast_to(jnp.eye(values.shape[-1], dtype=bool), turned.shape)
+    diagonal = over.follow(values, jnp.sum(jnp.where(identity, turned, 0), -1))
+    return jnp.where(identity, diagonal[..., None], apart)
 
 
 @dataclass(frozen=True)
@@ -212,6 +262,13 @@ class Eigenvalues(Set):
     def project(self, v: Array) -> Array:
         values, vectors = jnp.linalg.eigh(v)
         return _product(vectors, Simplex(self.axes[:1], self.count).project(values), vectors.mT)
+
+    def follow(self, v: Array, change: Array) -> Array:
+        """The formula of Daleckii and Krein."""
+        (values, vectors), over = jnp.linalg.eigh(v), Simplex(self.axes[:1], self.count)
+        turned = vectors.mT @ ((change + change.mT) / 2) @ vectors
+        apart = _quotients(values, over.project(values), -1) * turned
+        return vectors @ _with_diagonal(apart, over, values, turned) @ vectors.mT
 
     def support(self, z: Array) -> Array:
         return jnp.sum(jnp.linalg.eigvalsh(z)[..., -self.count :], -1)
@@ -231,9 +288,22 @@ class SingularValues(Set):
 
     def project(self, v: Array) -> Array:
         left, values, right = jnp.linalg.svd(v, full_matrices=False)
-        if self.count == values.shape[-1]:
-            return _product(left, jnp.minimum(values, 1), right)
-        return _product(left, Diamond(self.axes[:1], self.count).project(values), right)
+        return _product(left, self._spectra(values).project(values), right)
+
+    def _spectra(self, values: Array) -> Set:
+        is_nuclear = self.count == values.shape[-1]
+        return Interval((), -1) if is_nuclear else Diamond(self.axes[:1], self.count)
+
+    def follow(self, v: Array, change: Array) -> Array:
+        if v.shape[-2] < v.shape[-1]:
+            return self.follow(v.mT, change.mT).mT
+        left, values, right = jnp.linalg.svd(v, full_matrices=False)
+        over, change = self._spectra(values), change @ right.mT
+        images, turned = over.project(values), left.mT @ change
+        sums = _quotients(values, images, 1)
+        apart = _quotients(values, images, -1) * (turned + turned.mT) + sums * (turned - turned.mT)
+        beside = (change - left @ turned) * jnp.diagonal(sums, 0, -2, -1)[..., None, :]
+        return (left @ _with_diagonal(apart / 2, over, values, turned) + beside) @ right
 
     def support(self, z: Array) -> Array:
         return jnp.sum(jnp.linalg.svd(z, compute_uv=False)[..., : self.count], -1)

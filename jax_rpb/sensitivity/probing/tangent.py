@@ -6,11 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.sensitivity.batches import map_rows
-from jax_rpb.sensitivity.ridge import Ridge
+from jax_rpb.sensitivity.changes import Changes, Tangents
+from jax_rpb.sensitivity.ending import End
+from jax_rpb.sensitivity.probing.batches import map_rows
+from jax_rpb.sensitivity.probing.pieces import Landscape
+from jax_rpb.sensitivity.probing.ridge import Ridge, find_ridge
+from jax_rpb.sensitivity.refusals import Verdict
+from jax_rpb.tracing.oracle import Oracle
 
 Loss = Callable[[Array, list[Array]], tuple[Array, Array]]  # gives the value and the gradient
 
+MOST_VARIABLES = 2000  # the work is O(n^3), in matrices of n by n
 OTHER_PIECE = 0.25  # share of a jump by which a gradient may differ when it is evaluated again
 
 
@@ -28,7 +34,7 @@ def _shortening(flat: Array, units: Array) -> Array:
     return jax.lax.cond(jnp.any(flat != 0), projector, lambda: identity)
 
 
-def tangents(
+def _on_ridge(
     loss: Loss,
     ridge: Ridge,
     units: Array,
@@ -65,3 +71,18 @@ def tangents(
     along = -units * (ridge.compliance @ tilt)
     shortest = _shortening(ridge.flat, units) @ (across + along)
     return shortest, weights @ lifts, jnp.max(jnp.abs(drift)) < OTHER_PIECE
+
+
+def tangents(oracle: Oracle, end: End, is_sound: Array, changes: Changes) -> Tangents:
+    def loss(x: Array, moved: list[Array]) -> tuple[Array, Array]:
+        value, gradient, _ = oracle.answer(x, changes.with_moved(moved))
+        return value.astype(x.dtype), gradient
+
+    moved = changes.moved
+    landscape = Landscape(lambda x: loss(x, moved), end.units, oracle.layout.representable)
+    ridge = find_ridge(landscape, end.x, end.threshold)
+    x_dot, fun_dot, again = _on_ridge(
+        loss, ridge, end.units, moved, changes.dots, bool(oracle.axes)
+    )
+    holds = is_sound & ridge.holds & again
+    return Tangents(x_dot, fun_dot, (), Verdict(holds, holds))

@@ -1,6 +1,6 @@
-"""How much the loss and each constraint vary near a point, from a few values beside it.
+"""How much functions vary near a point, from a few values beside it.
 
-The weights and the test of feasibility are multiples of these, so the caller's units drop out.
+Weights and tests are multiples of these, so the caller's units drop out.
 Values serve where slopes would not: on a kink, at the centre of a ball, and in a black box.
 """
 
@@ -15,15 +15,26 @@ from jax_rpb.tracing.box import beside
 POINTS = 5
 REACH = 0.03  # of the variables' sizes
 SMALLEST = 1e-3  # size of a variable that started at 0, however near 0 all the others have come
+FAINT = 1e-3  # of the loss: with a smaller effect, x may be what rounding has left of 0
 
 
-def points(x: Array, start: Array, settings: Settings) -> Array:
+def sizes_at(x: Array, start: Array, settings: Settings) -> Array:
     typical = jnp.clip(numerics.norm(x) / x.size**0.5, SMALLEST, 1)
     typical = jnp.where(jnp.any(x != 0), typical, 1)
     sizes = jnp.maximum(jnp.abs(x), jnp.where(start == 0, typical, jnp.minimum(jnp.abs(start), 1)))
     if settings.box is not None:
         sizes = jnp.minimum(sizes, settings.box.upper - settings.box.lower)
+    return sizes
 
+
+def by_effect(sizes: Array, x: Array, value: Array, slopes: Array) -> Array:
+    """Where `sizes` are a guess, no more than has the variables' mean effect on the loss."""
+    effect = jnp.maximum(slopes @ jnp.abs(x), FAINT * jnp.abs(value)) / x.size
+    limit = jnp.where(effect > 0, numerics.ratio(effect, slopes, jnp.inf), jnp.inf)
+    return jnp.minimum(sizes, jnp.maximum(jnp.abs(x), limit))
+
+
+def points(x: Array, sizes: Array, settings: Settings) -> Array:
     def point(seed: Array) -> Array:
         # The lengths vary as well as the signs, since bounds may turn all of them one way.
         scatter = numerics.scatter_directions(seed, x)

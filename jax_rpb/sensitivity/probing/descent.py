@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.sensitivity.pieces import Landscape, Pieces
+from jax_rpb.sensitivity.probing.pieces import Landscape, Pieces
 
 MOST_PIVOTS = 200  # each costs a probe and O(n^2). A walk that is cut short has shown nothing
 

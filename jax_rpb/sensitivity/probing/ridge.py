@@ -12,9 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.sensitivity.batches import map_rows
-from jax_rpb.sensitivity.descent import leads_down
-from jax_rpb.sensitivity.pieces import Landscape, Pieces, find_pieces, gradient_noise, no_pieces
+from jax_rpb.sensitivity.probing.batches import map_rows
+from jax_rpb.sensitivity.probing.descent import leads_down
+from jax_rpb.sensitivity.probing.pieces import (
+    Landscape,
+    Pieces,
+    find_pieces,
+    gradient_noise,
+    no_pieces,
+)
 
 # Radii to try, as powers of RADIUS_RATIO times the first. The first that passes is taken.
 RADIUS_RATIO = 4.0

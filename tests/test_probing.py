@@ -1,0 +1,57 @@
+"""The derivative where the kinks cannot be read, as they cannot inside a `switch`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jax_rpb as rpb
+from benchmarks import differentiated
+from jax_rpb.sensitivity.probing import pieces, ridge
+from tests.helpers import l1
+
+NAMES = ("lasso", "group_lasso", "quantile", "svm", "chebyshev", "enclosing_ball", "nonconvex")
+
+
+@jax.jit
+def jacobian(which, data):
+    def loss(x, t):
+        return jax.lax.switch(which, [differentiated.loss(name) for name in NAMES], x, t, data)
+
+    return jax.jacrev(lambda t: rpb.minimize(loss, jnp.zeros(8), t).x)(jnp.zeros(3))
+
+
+def test_jacobians(dtype):
+    """NaN is a refusal, which float32 is allowed now and then. A wrong number never is."""
+    errors = []
+    for which, name in enumerate(NAMES):
+        for seed in range(10):
+            expected = differentiated.reference(name, seed, 8).jacobian[0]
+            found = jacobian(which, differentiated.draw(name, seed, 8))
+            errors.append(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+    accuracy, refusals = (1e-3, 0) if dtype == np.float64 else (5e-2, 2)
+    assert not (np.array(errors) > accuracy).any()
+    assert np.isnan(errors).sum() <= refusals
+
+
+def landscape(loss, n):
+    return pieces.Landscape(rpb.value_and_grad(loss), jnp.full(n, 0.05), lambda x: x)
+
+
+def test_a_kink_beside_the_solution_is_no_ridge():
+    """The solution has `goal - 20` for its first entry, where that is positive."""
+
+    @jax.jit
+    def holds_at_zero(first):
+        goal = jnp.array([first, 3, -7, 11, -15, 1])
+        near = landscape(lambda x: jnp.sum((x - goal) ** 2) / 2 + 20 * l1(x, 0), 6)
+        return ridge.find_ridge(near, jnp.zeros(6), jnp.float32(1e-4)).holds
+
+    with jax.enable_x64(False):
+        assert [holds_at_zero(first) for first in (5.0, 19.99, 20.01)] == [True, True, False]
+
+
+def test_a_probe_right_on_a_kink_is_on_no_piece():
+    hinge = landscape(lambda x: jnp.sum(jnp.maximum(x - 1, 0) + x**2), 2)
+    is_clear = jax.jit(lambda x: pieces._is_clear(hinge, x, hinge.gradient(x), 0))
+    assert is_clear(jnp.array([1.001, 2]))
+    assert not is_clear(jnp.array([1.0, 2]))
