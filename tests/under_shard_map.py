@@ -51,6 +51,12 @@ def main():
     for one, other in zip(found, slopes(closed_form), strict=True):
         assert_allclose(one, other, atol=1e-2)
 
+    def capped(goal, weight):
+        ball = rpb.Constraint(lambda x: l1(x, 0), upper=weight)
+        return rpb.minimize(lambda x: jnp.sum((x - goal) ** 2), jnp.zeros(2), constraints=ball).x
+
+    assert_allclose(jax.jit(on_each(capped))(GOALS, 0.25), [[0.25, 0], [-0.25, 0]], atol=1e-4)
+
     told = jax.jit(on_each(lambda goal, _: by_ask_and_tell(goal)))(GOALS, 0.5)
     assert_allclose(told, GOALS, atol=1e-5)
 

@@ -60,3 +60,15 @@ def each_alone(function: Callable[P, T]) -> Callable[P, T]:
         return retyped(function(*bare_args, **bare_keywords), axes_of((args, keywords)))
 
     return wrapped
+
+
+def sealed(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
+    """A function of one array that closes over nothing which varies along a mesh axis.
+
+    Some of JAX's operations make all their operands vary if one does, and would sum a cotangent.
+    """
+    if not in_use():
+        return function
+    traced = jax.make_jaxpr(function)(like)
+    bare, axes = retyped(traced.consts, frozenset()), list(map(axes_of, traced.consts))
+    return lambda x: jax.core.eval_jaxpr(traced.jaxpr, list(map(retyped, bare, axes)), x)[0]

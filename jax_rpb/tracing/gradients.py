@@ -65,7 +65,7 @@ def through_matrix(linear: Callable[[PyTree], tuple[PyTree, Any]]) -> Callable[[
             flat = layout.flatten(changes).astype(matrix.dtype)
             return jnp.tensordot(flat, matrix, 1, precision="highest")
 
-        return jax.tree.map(product, columns), constants[0]
+        return jax.tree.map(product, columns), jax.tree.map(lambda rows: rows[0], constants)
 
     return apply
 

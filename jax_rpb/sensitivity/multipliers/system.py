@@ -11,6 +11,7 @@ from jax_rpb.sensitivity.multipliers.inverse import flat_directions
 from jax_rpb.sensitivity.multipliers.minres import Linear, refined
 from jax_rpb.sensitivity.multipliers.saddle import Saddle, Scales
 from jax_rpb.sensitivity.multipliers.settling import Settled, masked
+from jax_rpb.tracing import devices
 from jax_rpb.tracing.oracle import Parameters
 
 FINEST, ROUNDINGS = 1e-9, 8.0  # the share of a residual that is aimed at
@@ -42,9 +43,10 @@ def _has_a_jump(saddle: Saddle, parameters: Parameters, scales: Scales, at: Sett
 
 def system(saddle: Saddle, parameters: Parameters, scales: Scales, at: Settled) -> System:
     n, stiffness, inverse = at.x.size, at.firmness / scales.kinks, at.inverse
+    both = jnp.concatenate([at.x, at.centres])
     here, bend = jax.linearize(
         lambda both: saddle.slopes(both[:n], both[n:], stiffness, parameters),
-        jnp.concatenate([at.x, at.centres]),
+        both,
     )
     free = jnp.concatenate([~at.held, here.weights != 0])
     product = masked(lambda change: jnp.concatenate(bend(change)[:2]), free)
@@ -64,7 +66,7 @@ def system(saddle: Saddle, parameters: Parameters, scales: Scales, at: Settled) 
         vector = jnp.where(free, vector, 0)
         return vector if flat is None else vector.at[:n].add(-flat @ (vector[:n] @ flat))
 
-    def solve(_: Linear, target: Array) -> Array:
+    def solve(target: Array) -> Array:
         target = shortest(target)
         largest = jnp.max(jnp.abs(target))
         most = MOST_PRODUCTS if flat is None else MOST_WITH_MATRIX
@@ -85,4 +87,11 @@ def system(saddle: Saddle, parameters: Parameters, scales: Scales, at: Settled) 
     holds = at.holds & ~jnp.any((here.weights < 0) & (followed * probe > ACTIVE * probe**2))
     if saddle.reading.opaque:
         holds &= ~_has_a_jump(saddle, parameters, scales, at)
-    return System(lambda b: jax.lax.custom_linear_solve(product, b, solve, symmetric=True), holds)
+    forward, backward = (devices.sealed(one, both) for one in (product, solve))
+
+    def solved(target: Array) -> Array:
+        return jax.lax.custom_linear_solve(
+            forward, target, lambda _, b: backward(b), symmetric=True
+        )
+
+    return System(solved, holds)
