@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from benchmarks.suite import numpy_oracle
+from jax_rpb.drivers import turns
 from jax_rpb.tracing import programs
+from jax_rpb.tracing.programs import equations
 from tests.helpers import assert_same_leaves, l1, python, states
 
 CALLBACK = r"custom_call @\w*callback"
@@ -168,3 +170,28 @@ def test_importing_is_silent_and_changes_no_setting():
     )
     result = python("-W", "error", "-c", script)
     assert (result.returncode, result.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("rows", [5, turns.MUCH_DATA], ids=["in turns", "in step"])
+def test_the_members_of_a_batch_end_as_they_do_alone(rows):
+    points = jnp.linspace(0, 1, rows + 1 - rows % 2)
+
+    def loss(x, points, tilt):
+        return jnp.mean(jnp.maximum(tilt * (points - x), (tilt - 1) * (points - x)))
+
+    def quantile(tilt):
+        return rpb.minimize(loss, 0.0, (points, tilt))
+
+    tilts = jnp.array([[0.1, 0.3], [0.7, 0.9]])
+    batch = jax.vmap(jax.vmap(quantile))(tilts)
+    assert batch.success.all()
+    assert_allclose(batch.x, np.quantile(points, tilts, method="inverted_cdf"), atol=1e-4)
+    names = {e.primitive.name for e in equations(jax.make_jaxpr(jax.vmap(quantile))(tilts[0]))}
+    assert ("custom_vmap_call" in names) == (rows == 5)
+
+
+def test_a_loss_that_sums_over_the_batch_sees_all_of_it():
+    def solve(goal):
+        return rpb.minimize(lambda x: jnp.abs(x - jax.lax.psum(goal, "members")), 0.0).x
+
+    assert_allclose(jax.vmap(solve, axis_name="members")(jnp.array([1.0, 2.0])), 3, atol=1e-7)

@@ -19,6 +19,7 @@ from jax_rpb.constraints.programs import Programs
 from jax_rpb.constraints.stages import Order
 from jax_rpb.drivers import fused, relay, stepwise
 from jax_rpb.drivers.carry import Inputs
+from jax_rpb.drivers.turns import in_turns
 from jax_rpb.solution import History, Solution
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing import sharding
@@ -157,8 +158,11 @@ def _traced(
     program, switches = options[0](), options[1]
     programs = Programs.of(program)
 
-    def run(parameters: Parameters, task: Task) -> Solution:
+    def alone(parameters: Parameters, task: Task) -> Solution:
         return _Traced(program, parameters, task, switches).finish()
+
+    def run(parameters: Parameters, task: Task) -> Solution:
+        return in_turns(alone, parameters, task)
 
     def linearise(parameters: Parameters, task: Task) -> sensitivity.Linearised:
         sensitivity.refuse_unless_possible(oracle, task.inputs, can_probe=False)

@@ -15,6 +15,7 @@ from jax_rpb.constraints.programs import Programs
 from jax_rpb.constraints.statement import Constraint
 from jax_rpb.drivers import fused, relay, stepwise
 from jax_rpb.drivers.carry import Inputs
+from jax_rpb.drivers.turns import in_turns
 from jax_rpb.entry.choice import constrained_task, with_detour
 from jax_rpb.methods import Method, Split
 from jax_rpb.solution import History, PyTree, Solution
@@ -136,7 +137,8 @@ def _solve(
     oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: relay.Switches
 ) -> tuple[Solution, sensitivity.Verdict]:
     def run(parameters: Parameters, inputs: Inputs, note: relay.Note) -> relay.Result:
-        return relay.run(oracle, parameters, inputs, note, switches)
+        legs = functools.partial(relay.run, oracle, note=note, switches=switches)
+        return in_turns(legs, parameters, inputs)
 
     solve = sensitivity.differentiable(
         lambda parameters, inputs: run(parameters, inputs, lambda _: None).solution,
