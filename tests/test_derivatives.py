@@ -291,3 +291,16 @@ def test_optax_tunes_a_lasso_to_what_a_grid_finds():
     fits = [Lasso(a, fit_intercept=False, tol=1e-10).fit(rows[train], targets[train]) for a in grid]
     best = grid[np.argmin([validation(fit.coef_) for fit in fits])]
     assert float(jnp.exp(log_penalty)) == pytest.approx(best, rel=0.03)
+
+
+def test_a_rule_that_drops_the_slopes_at_a_root_does_not_drop_its_derivative(dtype):
+    @jax.custom_jvp
+    def guarded(size):
+        return size
+
+    guarded.defjvp(lambda sizes, dots: (sizes[0], jnp.where(sizes[0] == 0, 0, dots[0])))
+
+    def root(goal):
+        return rpb.minimize(lambda x: guarded(jnp.abs(2 * x - goal).max()), goal / 2).x
+
+    np.testing.assert_allclose(jax.jacfwd(root)(jnp.array([1.0, 3.0])), np.eye(2) / 2, atol=1e-5)

@@ -52,11 +52,6 @@ def _unknown(leaf: Array) -> Array:
     return jnp.full_like(leaf, jnp.inf) if eqx.is_inexact_array(leaf) else leaf
 
 
-def _max_norm(tree: PyTree) -> Array:
-    """`optx.max_norm` has a rule that drops every slope at 0, and a root's derivative with them."""
-    return jnp.abs(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])).max()
-
-
 def _print(**shown: tuple[str, Any]) -> None:
     labels, values = zip(*shown.values(), strict=True)
     jax.debug.print(", ".join(f"{label}: {{}}" for label in labels), *values)
@@ -109,7 +104,7 @@ class OptimistixBundle(optx.AbstractMinimiser[PyTree, PyTree, _BundleState]):
         if not isinstance(method, Adaptive | None):
             raise TypeError(f"method must be None or an rpb.Adaptive(), not {method!r}.")
         self.rtol, self.atol = rtol, atol
-        self.norm = _max_norm if norm is optx.max_norm else norm
+        self.norm = norm
         self.verbose = verbose if callable(verbose) else _print if verbose else None
         self.method, self.noise = method, noise
 

@@ -16,7 +16,8 @@ from jax_rpb.tracing.kinks.nodes import COMPARISONS, MOVES, Dependence, Node
 _CALLS = ("jit", "closed_call", "core_call", "checkpoint", "remat2")
 _RULES = ("custom_jvp_call", "custom_vjp_call")
 # A custom rule is opened if it holds one of the first, and nothing outside the two. Any other is
-# there for a reason that its body does not show, as `logaddexp`'s is.
+# there for a reason that its body does not show, as `logaddexp`'s is. A rule on the identity is
+# opened too: it can only hide slopes, as one that zeroes them at 0 does at a root.
 _SHARP = COMPARISONS | {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sqrt", "sign"}
 _ALGEBRAIC = MOVES.union(
     ("add", "sub", "mul", "div", "neg", "square", "integer_pow", "pow", "reduce_sum"),
@@ -48,7 +49,7 @@ def _body(equation: Any) -> Any:
     body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
     if name in _RULES:
         held = {inner.primitive.name for inner in programs.equations(body)}
-        return body if held & _SHARP and held <= _SHARP | _ALGEBRAIC else None
+        return body if (held & _SHARP or not held) and held <= _SHARP | _ALGEBRAIC else None
     return body if name in _CALLS else None
 
 
