@@ -7,11 +7,13 @@ import platform
 import jax
 
 from benchmarks import (
+    black_boxes,
     compare,
     compiling,
     constraints,
     derivatives,
     kinks,
+    release,
     reliability,
     rules,
     scale,
@@ -23,6 +25,9 @@ PARTS = {
         compare.standard,
         compare.held_out,
         compare.large,
+        black_boxes.duals,
+        black_boxes.black_box,
+        release.release,
         compiling.first_call,
         scale.quantile,
         scale.batch,

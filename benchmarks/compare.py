@@ -35,7 +35,7 @@ def _summary(title: str, counts: Counts, times: Counts) -> None:
     ours, rows = counts["jax_rpb"], []
     with np.errstate(invalid="ignore"):
         for name, theirs in counts.items():
-            speed = geometric_mean(times[name] / times["jax_rpb"]) if name in times else np.nan
+            speed = geometric_mean(times["jax_rpb"] / times[name]) if name in times else np.nan
             ratios = (ours / theirs)[np.isfinite(theirs)]
             solved, fewer = np.isfinite(theirs).sum(), (theirs < ours).sum()
             rows.append([name, solved, geometric_mean(ratios), float(ratios.max()), fewer, speed])
@@ -45,7 +45,7 @@ def _summary(title: str, counts: Counts, times: Counts) -> None:
         "our evaluations / its",
         "worst",
         "it needs fewer on",
-        "its time / ours",
+        "our time / its",
     ]
     table(title, header, rows)
 

@@ -25,11 +25,13 @@ ADAM_RATES = (0.001, 0.01, 0.1, 1.0)
 Run = Callable[[], float]
 
 
-def ours(case: Case, target: float, budget: int = BUDGET, jit: bool = True) -> Run:
+def ours(
+    case: Case, target: float, budget: int = BUDGET, jit: bool = True, package: Any = rpb
+) -> Run:
     """`minimize`, with the least `max_evals` whose result meets the target."""
 
     def call(x0: jax.Array, max_evals: int) -> rpb.Solution:
-        return rpb.minimize(case.fun, x0, max_evals=max_evals)
+        return package.minimize(case.fun, x0, max_evals=max_evals)
 
     solve = functools.partial(jax.jit(call) if jit else call, case.x0)
     low, high = 0, 16

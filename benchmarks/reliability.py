@@ -135,6 +135,7 @@ NOISE_FORMS = {
     "vanishing": (_capped(1), _capped(2)),
     "constant, subgradient only": (lambda x: 0.0, lambda x: 0.01),
     "vanishing, subgradient only": (lambda x: 0.0, _capped(1)),
+    "large": (lambda x: 0.3, lambda x: 0.3),  # our own
 }
 
 
@@ -241,5 +242,5 @@ def forced() -> None:
 
 def noise() -> None:
     groups = {form: list(under_noise(form, range(2, 17), range(10))) for form in NOISE_FORMS}
-    within = {form: 0.02 if form == "constant" else 1e-3 for form in groups}
+    within = dict.fromkeys(groups, 1e-3) | {"constant": 0.02, "large": 0.6}
     _report("Ferrier polynomials, n = 2..16, under noise", groups, within)

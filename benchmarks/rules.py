@@ -19,55 +19,67 @@ from benchmarks import planted
 from benchmarks.measure import geometric_mean, table
 from jax_rpb import numerics
 from jax_rpb.drivers import shared_step
-from jax_rpb.methods.adaptive import curvature, proximity
+from jax_rpb.methods.adaptive import curvature, pieces, proximity
 from jax_rpb.stepping.state import State
 from jax_rpb.stepping.step import advance
 
-COUNTS = {3: 1200, 12: 320, 300: 40}  # of problems, by size. The last has a diagonal metric
+COUNTS = {3: 1200, 12: 320, 300: 40}  # of problems, by size. The last starts with a diagonal metric
 FIRST_SEED = 100_000  # the rules were chosen on lower ones
 BUDGET = 2000
 
-_stride = proximity.factor_after_serious
+_stride, _balanced = proximity.factor_after_serious, proximity.balanced
 
 # For each rule, the values of names in `methods/adaptive` that leave it out.
 SWITCHES: dict[str, dict[str, Any]] = {
-    "nothing, with the descent test 1% harder": {"method.DESCENT": 0.0909},
-    "nothing, with it 1% easier": {"method.DESCENT": 0.0891},
+    "nothing, with the descent test 1% harder": {"method.DESCENT": 0.0636},
+    "nothing, with it 1% easier": {"method.DESCENT": 0.0624},
     "eta answers to the trial point": {
         "proximity.eta_at_trial": lambda eta, *_: proximity.ETA_DECAY * eta
     },
     "eta decays": {"proximity.ETA_DECAY": 1.0},
     "eta has a floor": {"proximity.ETA_FLOOR": 0.0},
     "mu keeps up with eta": {"proximity.MU_PER_ETA": 0.0},
-    "a good step lowers mu": {"proximity.GOOD_GAIN": inf},
-    "but not after a null step": {
-        "proximity.factor_after_serious": lambda gain, _, dense: _stride(gain, 0, dense)
+    "which is lower in more variables": {
+        "proximity.balanced": lambda eta, mu, _: _balanced(eta, mu, 2)
     },
-    "and less with a dense metric": {"proximity.STRIDE_SHARE": 1.0},
-    "an overshoot raises mu": {"proximity.OVERSHOOT_SHARE": 0.0},
+    "a serious step lowers mu": {"proximity.EASING": 1.0},
+    "an all but exact one more so": {"proximity.EXACT_POWER": 0.0},
+    "mu follows a piece's curvature": {"proximity.CURVATURE_SHARE": 0.0},
+    "a rise raises mu": {"proximity.RISE_SHARE": 0.0},
+    "a good step lowers mu, if diagonal": {"proximity.GOOD_GAIN": inf},
+    "but not after a null step": {
+        "proximity.factor_after_serious": lambda gain, _, dilates: _stride(gain, 0, dilates)
+    },
+    "an overshoot raises mu, if diagonal": {"proximity.OVERSHOOT_SHARE": 0.0},
     "a ridge raises mu, if diagonal": {"proximity.TIGHTENING": 0.0},
     "retreat from a useless answer": {"proximity.RETREAT": 1.0},
     "mu keeps the dual solvable": {"proximity.DUAL_DIGITS": 0.0},
     "a wild value gives no cut": {"method.WILD": 100.0},
-    "the BFGS update": {"curvature.SAME_PIECE": -1.0},
-    "only within one piece": {"curvature.SAME_PIECE": inf},
-    "from the nearest cut": {"curvature.NEARNESS": 0.0},
-    "held back after null steps": {"curvature.NULL_RANGE": curvature.SERIOUS_RANGE},
+    "the BFGS update": {"curvature._secant": lambda step, *_: (0 * step, 0 * step)},
+    "only within one piece": {"curvature.DISTRUST": 0.0, "pieces.SAME_PIECE": inf},
+    "more strictly if the bundle is short": {"pieces.SAME_PIECE_IF_SHORT": pieces.SAME_PIECE},
+    "from the nearest cut": {"pieces.NEARNESS": 0.0},
+    "lower after null steps": {"curvature.NULL_RANGE": curvature.SERIOUS_RANGE},
     "capped across the step": {"curvature.LARGEST_STRETCH": 1e12},
-    "the dilation": {"curvature.DILATION": 0.0},
+    "the dilation": {"curvature.DILATION": 0.0, "curvature.DILATION_IF_SHORT": 0.0},
+    "more if the bundle is short": {"curvature.DILATION_IF_SHORT": curvature.DILATION},
     "less after serious steps": {"curvature.SERIOUS_CANCELLATION": curvature.NULL_CANCELLATION},
     "a diagonal metric learns": {"curvature.DIAGONAL_SHARE": 0.0},
     "by capped changes": {"curvature.LARGEST_CHANGE": inf},
     "and forgets": {"curvature.REVERSION": 0.0},
+    "coupled slopes start the dilations": {"pace.COUPLING": inf},
+    "and so does slow progress": {"pace.SLOW": 1e30},
     "units from the start": {"units.from_start": lambda x0, *_: jnp.ones_like(x0)},
     "a faint effect raises a unit": {"units.FAIR_SHARE": 0.0},
     "but not far past 1": {"units.LARGEST_RAISE": 1e30},
+    "the first metric is tempered": {"units.TEMPERING": 0.0},
     "a start near 0 shows no unit": {"units.UNSEEN": 0.0},
     "a long array shares a unit": {"units.CHANCE_SPREAD": (0.0, 0.0)},
     "a check scales by past slopes": {"units.natural": lambda units, _: units},
     "which are slowly forgotten": {"restart.FORGETTING": 0.0},
     "and it is repeated if they misled": {"appeal.OUTDATED": inf},
     "a check allows for noise": {"restart.NOISY_AMBITION": 0.0},
+    "and for bends, under noise": {"stopping.BEND": 0.0},
     "a check starts at a scout": {"restart.SILENT_RANGE": 0.0},
     "placed by past slopes too": {"restart.SCOUT_ENVELOPE": 0.0},
     "and recalled if too far": {"restart.MOST_RECALLS": -1},

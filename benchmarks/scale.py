@@ -1,5 +1,7 @@
 """Many rows, many problems and many variables."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +62,7 @@ def batch() -> None:
     )
 
 
-def _step_cost(n: int, steps: int) -> list[float]:
+def step_cost(n: int, steps: int, package: Any = rpb) -> list[float]:
     """Seconds a step, the same in matrix-vector products, and peak memory in bundles."""
     goal, x0 = jnp.asarray(np.random.default_rng(0).normal(size=n)), jnp.zeros(n)
 
@@ -68,7 +70,7 @@ def _step_cost(n: int, steps: int) -> list[float]:
         return jnp.sum(jnp.abs(x - goal))
 
     def solve(x0: Array, goal: Array, max_evals: int) -> rpb.Solution:
-        return rpb.minimize(loss, x0, goal, method=rpb.Adaptive(16), max_evals=max_evals)
+        return package.minimize(loss, x0, goal, method=package.Adaptive(16), max_evals=max_evals)
 
     compiled = jax.jit(solve).lower(x0, goal, 1).compile()
     assert compiled(x0, goal, steps + 1).nfev == steps + 1
@@ -85,7 +87,7 @@ def _step_cost(n: int, steps: int) -> list[float]:
 
 
 def million() -> None:
-    small, big = _step_cost(100_000, 64), _step_cost(1_000_000, 64)
+    small, big = step_cost(100_000, 64), step_cost(1_000_000, 64)
     table(
         "A step without the oracle, 16 slots",
         [

@@ -120,6 +120,7 @@ class Solution:
 
     `nfev` counts oracle calls, probes and checks too. `nit` counts the moves of the best point.
     `violation` is the largest of any constraint, and `multipliers` has an array for each.
+    `primal` combines the inner solutions given to `step`, with the certificate's weights.
     """
 
     x: PyTree
@@ -134,13 +135,14 @@ class Solution:
     _method: Array | None = None  # no static field, so that any two solutions can be stacked
     violation: Array | None = None
     multipliers: tuple[Array, ...] = ()
+    primal: PyTree = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # Older pickles lack these.
         shape = np.shape(fields["status"])
         missing = {"_suspect": np.zeros(shape, bool), "_method": np.zeros(shape, np.int32)}
         missing["violation"] = np.zeros(shape, np.asarray(fields["fun"]).dtype)
-        self.__dict__.update(missing | {"multipliers": ()} | fields)
+        self.__dict__.update(missing | {"multipliers": (), "primal": None} | fields)
 
     @property
     def method(self) -> str:
@@ -194,8 +196,8 @@ class Solution:
         rows = {"status": status, "fun": _show(self.fun, 9), "x": _show(self.x, 6)}
         if self.multipliers:
             rows |= {"violation": _show(self.violation, 3), "multipliers": _show(self.multipliers)}
-        if self.aux is not None:
-            rows["aux"] = _show(self.aux, 6)
+        extras = {"aux": self.aux, "primal": self.primal}
+        rows |= {name: _show(tree) for name, tree in extras.items() if tree is not None}
         rows |= {"nfev": _show(self.nfev), "nit": _show(self.nit)}
         rows["certificate"] = _show(self.certificate, 2)
         return rows if counts is None else rows | {"message": self.message}

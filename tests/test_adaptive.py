@@ -1,5 +1,6 @@
 """The default method on the standard problems and on real data."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -107,20 +108,19 @@ def test_a_thousand_variables(name):
 
 
 def test_inner_products_do_not_drift():
-    """With a diagonal metric they are kept up to date through merges and moves of the centre."""
+    """They are kept up to date through merges, moves of the centre, and dilations."""
     goal = np.random.default_rng(0).normal(size=100)
 
     def oracle(x):
         return np.abs(x - goal).sum(), np.sign(x - goal)
 
     for state in states(oracle, np.zeros(100), method=rpb.Adaptive(6), max_evals=400):
-        bundle, scale = state._iterate.bundle, np.asarray(state._iterate.metric.scale)
-        live = np.asarray(bundle.live)
-        g, d = (
-            np.asarray(bundle.subgradients)[live] * scale,
-            np.asarray(bundle.offsets)[live] / scale,
-        )
+        bundle, metric = jax.device_get((state._iterate.bundle, state._iterate.metric))
+        within = metric.basis.T @ (metric.core.factor - np.eye(100)) @ metric.basis
+        matrix, live = metric.scale[:, None] * (np.eye(100) + within), bundle.live
+        g, d = bundle.subgradients[live] @ matrix, np.linalg.solve(matrix, bundle.offsets[live].T).T
         for kept, exact in zip(bundle.products, (g @ g.T, g @ d.T, d @ d.T), strict=True):
             kept = np.asarray(kept)[np.ix_(live, live)]
             np.testing.assert_allclose(kept, exact, atol=1e-8 * np.abs(exact).max())
+    assert metric.used
     assert state.solution.fun < 0.1 * l1(0, goal)

@@ -71,13 +71,29 @@ def test_a_solve_draws_afresh_follows_from_the_key_and_can_be_overridden():
     assert solve(KEY, noise=rpb.Noise()).status == rpb.Status.STALLED
 
 
-@pytest.mark.parametrize("form", reliability.NOISE_FORMS)
+@pytest.mark.parametrize("form", list(reliability.NOISE_FORMS)[:4])
 def test_ferrier_polynomials(form):
     runs = list(reliability.under_noise(form, range(2, 17, 2), range(8)))
     if form == "constant":
         good = [run.status == rpb.Status.NOISE_FLOOR and run.gap <= 0.02 for run in runs]
         assert np.median([run.nfev for run in runs]) <= 100
     else:
-        good = [run.gap <= 1e-3 for run in runs]
-    assert np.mean(good) >= 0.95
+        ended = rpb.Status.CONVERGED, rpb.Status.NOISE_FLOOR
+        good = [run.status in ended and run.gap <= 1e-3 for run in runs]
+    assert np.mean(good) >= 0.99
     assert np.mean([run.false_success for run in runs]) <= 0.01
+
+
+def test_large_noise_on_a_nonconvex_loss_is_a_floor_and_no_stall():
+    runs = list(reliability.under_noise("large", range(2, 17, 2), range(8)))
+    assert {run.status for run in runs} == {rpb.Status.NOISE_FLOOR}
+    assert not any(run.false_success for run in runs)
+
+
+def test_noise_that_is_declared_far_too_small_is_no_floor():
+    def solve(key):
+        noisy = rpb.perturb(l1, rpb.Noise(value=0.01), key)
+        return rpb.minimize(noisy, [5, -3], 1.0, noise=rpb.Noise(value=1e-6))
+
+    solutions = [solve(key) for key in jax.random.split(KEY, 20)]
+    assert not [s for s in solutions if s.success and l1(s.x, 1) > 1e-4]

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import types
 import signal
 
 import jax
@@ -44,7 +45,10 @@ def valley(x, steepness):
     ],
 )
 def test_what_runs_first(fun, size, options, first, monkeypatch):
-    monkeypatch.setattr("jax_rpb.drivers.stepwise.run", lambda _, inputs, *__: inputs.opening)
+    def opening(_, inputs, *__):
+        return types.SimpleNamespace(method=inputs.opening.method, history=None)
+
+    monkeypatch.setattr("jax_rpb.drivers.stepwise.run", opening)
     assert type(rpb.minimize(fun, np.zeros(size), GOAL[:size], **options).method).__name__ == first
 
 

@@ -21,7 +21,8 @@ def folder(request):
 
 
 def solutions(folder):
-    return pickle.loads((folder / "solutions.pickle").read_bytes())
+    parts = [pickle.loads(path.read_bytes()) for path in folder.glob("*.pickle")]
+    return {kind: solution for part in parts for kind, solution in part.items()}
 
 
 def restored(folder, kind, like):
@@ -35,14 +36,20 @@ def assert_is_as_saved(solution, folder, kind):
     assert (solution.fun, solution.nfev, solution.nit) == (saved.fun, saved.nfev, saved.nit)
     assert solution.x.tolist() == saved.x.tolist()
     assert_allclose(solution.certificate, saved.certificate, rtol=1e-5, atol=1e-12)
+    if kind == "dual":
+        assert_allclose(solution.primal, saved.primal)
 
 
-@pytest.mark.parametrize("kind", write.KINDS)
+@pytest.mark.parametrize(
+    ("folder", "kind"),
+    [(n, kind) for kind in write.KINDS for n in range(write.SINCE.get(kind, 1), FORMAT + 1)],
+    indirect=["folder"],
+)
 def test_a_state_goes_on(folder, kind):
     state = restored(folder, kind, write.fresh(kind))
     assert_is_as_saved(state.solution, folder, kind)
     while not state.done:
-        state = rpb.step(state, *write.oracle(state.trial))
+        state = write.stepped(state, kind)
     assert state.solution.success or kind == "diagonal"  # three cuts in float32 may stall
     assert state.solution.fun < (1e-2 if kind == "noisy" else 1e-4)
 

@@ -45,6 +45,12 @@ class Bundle(NamedTuple):
         return jnp.arange(self.live.size, dtype=jnp.int32)
 
     @property
+    def is_short(self) -> bool:
+        """It cannot hold the n + 1 cuts that pin a vertex."""
+        slots, size = self.offsets.shape
+        return slots <= size
+
+    @property
     def distances(self) -> Array:
         """The d_i of (11)."""
         return jnp.maximum(diagonal(self.products.dd), 0) / 2 + self.spread
@@ -193,9 +199,10 @@ def insert(
     )
 
 
-def with_payload(bundle: Bundle, slot: Array, payload: Array) -> Bundle:
-    assert bundle.payloads is not None
-    return bundle._replace(payloads=_set_row(bundle.payloads, slot, payload))
+def with_payload(bundle: Bundle, slot: Array, payload: Array | None, usable: Array) -> Bundle:
+    if bundle.payloads is None or payload is None:
+        return bundle
+    return bundle._replace(payloads=_set_row(bundle.payloads, slot, jnp.where(usable, payload, 0)))
 
 
 def payload(bundle: Bundle) -> Array | None:

@@ -7,9 +7,14 @@ condition number and leave float32 nothing to work with.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+
+from jax_rpb import numerics
+
+KEPT_SHARE = 0.7  # of a full subspace. The rest is room for the steps until it is full again
 
 
 class Face(NamedTuple):
@@ -25,9 +30,8 @@ class Diagonal(NamedTuple):
 
     scale: Array
 
-    @classmethod
-    def of(cls, scale: Array) -> "Diagonal":
-        return cls(scale)
+    def restarted(self, scale: Array) -> "Diagonal":
+        return Diagonal(scale)
 
     def slope(self, subgradient: Array) -> Array:
         """B' g: a subgradient in the new variables."""
@@ -65,11 +69,14 @@ class Dense(NamedTuple):
     def of(cls, scale: Array) -> "Dense":
         return cls(jnp.diag(scale), jnp.diag(1 / scale))
 
+    def restarted(self, scale: Array) -> "Dense":
+        return Dense.of(scale)
+
     def slope(self, subgradient: Array) -> Array:
         return subgradient @ self.factor
 
     def offset(self, displacement: Array) -> Array:
-        return displacement @ self.inverse.T
+        return jnp.inner(displacement, self.inverse)
 
     def displacement(self, offset: Array) -> Array:
         return self.factor @ offset
@@ -79,6 +86,13 @@ class Dense(NamedTuple):
 
     def divided(self, divisor: Array) -> "Dense":
         return Dense(self.factor / divisor, self.inverse * divisor)
+
+    def times(self, u: Array, v: Array) -> "Dense":
+        """B (I + u v')."""
+        return Dense(
+            self.factor + jnp.outer(self.factor @ u, v),
+            self.inverse - jnp.outer(u / (1 + v @ u), v @ self.inverse),
+        )
 
     def face(self, held: Array) -> Face:
         """By QR, with the held variables first, so that the first columns span their rows of B."""
@@ -99,4 +113,120 @@ class Dense(NamedTuple):
         return Face(lambda rows: rows @ rest @ rest.T, across, reaching)
 
 
-Metric = Diagonal | Dense
+class Subspace(NamedTuple):
+    """B = diag(scale) (I + Q' (C - I) Q): dense in the span of Q's k orthonormal rows, in O(k n).
+
+    With k = n that is any B. While no row is used, it is `Diagonal`, and costs no more.
+    """
+
+    scale: Array
+    basis: Array  # Q, with zeros in the rows that are not used
+    core: Dense  # C
+    used: Array
+
+    @classmethod
+    def of(cls, scale: Array, rank: int) -> "Subspace":
+        basis = jnp.broadcast_to(jnp.zeros_like(scale), (rank, scale.size))
+        return cls(scale, basis, Dense.of(jnp.ones(rank, scale.dtype)), jnp.zeros((), jnp.int32))
+
+    def restarted(self, scale: Array) -> "Subspace":
+        return Subspace.of(scale, len(self.basis))
+
+    def _within(self, change: Callable[[Array], Array], rows: Array) -> Array:
+        def changed() -> Array:
+            parts = jnp.inner(rows, self.basis)  # XLA would carry out a transpose
+            return rows + (change(parts) - parts) @ self.basis
+
+        return jax.lax.cond(self.used > 0, changed, lambda: rows)
+
+    def slope(self, subgradient: Array) -> Array:
+        return self._within(self.core.slope, subgradient * _as_rows(self.scale, subgradient))
+
+    def offset(self, displacement: Array) -> Array:
+        return self._within(self.core.offset, displacement / _as_rows(self.scale, displacement))
+
+    def displacement(self, offset: Array) -> Array:
+        return self._within(self.core.displacement, offset) * self.scale
+
+    def subgradient(self, slope: Array) -> Array:
+        return self._within(self.core.subgradient, slope) / self.scale
+
+    def divided(self, divisor: Array) -> "Subspace":
+        return self._replace(scale=self.scale / divisor)
+
+    def _spanning(self, vector: Array) -> tuple["Subspace", Array]:
+        """With a row for what is new in `vector`, if there is room; and its coordinates."""
+        parts = self.basis @ vector
+        new = vector - parts @ self.basis
+        new -= (self.basis @ new) @ self.basis  # twice, to shed rounding
+        length = jnp.sqrt(new @ new)
+        is_new = length**2 > numerics.eps(new) * (vector @ vector)
+        here = (jnp.arange(len(parts)) == self.used) & is_new
+
+        def with_row(basis: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(basis, new / length, self.used, 0)
+
+        basis = numerics.when(jnp.any(here), with_row, self.basis)
+        grown = self._replace(basis=basis, used=self.used + jnp.any(here))
+        return grown, jnp.where(here, length, parts)
+
+    def dilated(self, normal: Array, shrinkage: Array) -> "Subspace":
+        """B (I - shrinkage normal normal'), for a unit vector."""
+        grown, normal = self._spanning(normal)
+        return grown._replace(core=grown.core.times(-shrinkage * normal, normal))
+
+    def with_room(self, rows: int) -> "Subspace":
+        """For so many dilations. Where there was none, this is a new B."""
+        rank, size = self.basis.shape
+        if rank == size:
+            return self
+        return numerics.when(self.used + rows > rank, Subspace._compressed, self)
+
+    def _compressed(self) -> "Subspace":
+        """Keep the stiffest directions. What was learnt of the others is forgotten."""
+        kept = int(KEPT_SHARE * len(self.basis))
+        _, stiffness, directions = jnp.linalg.svd(self.core.inverse)
+        keeps = jnp.arange(len(self.basis)) < kept
+        return self._replace(
+            basis=jnp.where(keeps[:, None], directions, 0) @ self.basis,
+            core=Dense.of(jnp.where(keeps, 1 / stiffness, 1)),
+            used=jnp.full_like(self.used, kept),
+        )
+
+    def face(self, held: Array) -> Face:
+        """B^-1 leaves a step of the free variables as it is, but for its part in Q's span."""
+        order, rank = jnp.argsort(held), len(self.basis)
+        counted = (jnp.arange(rank) < jnp.sum(~held))[:, None]
+
+        def spans() -> tuple[Array, Array]:
+            # With the free variables first, the columns that count lie among them.
+            moved = jnp.linalg.qr(jnp.where(held[None], 0, self.basis).T[order])[0]
+            moved = jnp.where(counted, moved[jnp.argsort(order)].T, 0)
+            images = jnp.linalg.qr(self._within(self.core.offset, moved).T)[0]
+            return moved, jnp.where(counted, images.T, 0)
+
+        moved, images = jax.lax.cond(self.used > 0, spans, lambda: (self.basis, self.basis))
+
+        def along(rows: Array) -> Array:
+            free = jnp.where(_as_rows(held, rows), 0, rows)
+            return jax.lax.cond(
+                self.used > 0,
+                lambda: free - jnp.inner(rows, moved) @ moved + jnp.inner(rows, images) @ images,
+                lambda: free,
+            )
+
+        def across(slope: Array) -> Array:
+            return jnp.where(held, self.subgradient(slope - along(slope)), 0)
+
+        def reaching(displacement: Array) -> Array:
+            offset = self.offset(jnp.where(held, displacement, 0))
+            return offset - along(offset)
+
+        return Face(along, across, reaching)
+
+
+def _as_rows(vector: Array, rows: Array) -> Array:
+    return vector[(None,) * (rows.ndim - 1)]
+
+
+Metric = Diagonal | Dense | Subspace

@@ -75,6 +75,12 @@ class Iterate(NamedTuple):
     def payload(self) -> Array | None:
         return self._unless_claimed(cuts.payload(self.bundle), lambda claim: claim.payload)
 
+    def carrying(self, payload: Array) -> "Iterate":
+        """With room for such a payload beside each cut."""
+        bundle = self.bundle._replace(payloads=jnp.outer(self.bundle.weights, payload))
+        claim = self.claim and self.claim._replace(payload=payload)
+        return self._replace(bundle=bundle, claim=claim)
+
     def unheld(self, vector: Array) -> Array:
         """Without the entries of the variables that a bound holds."""
         return vector if self.reaction is None else jnp.where(self.reaction.normal == 0, vector, 0)

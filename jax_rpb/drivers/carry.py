@@ -85,9 +85,9 @@ def begin(x0: Array, settings: Settings, value_type: PyTree, aux_types: PyTree) 
     return Carry(start(x0, settings), outputs, outputs, None)
 
 
-def handed_over(ended: Solution, fall: Array, settings: Settings) -> Carry:
+def handed_over(ended: Solution, fall: Array, settings: Settings, x0: Array) -> Carry:
     """A new leg from a flat solution, which goes on with its counts and its history."""
-    state = following(start(ended.x, settings), ended.nfev, ended.nit, fall)
+    state = following(start(ended.x, settings), ended.nfev, ended.nit, fall, x0)
     return Carry(state, (ended.fun, ended.aux), (ended.fun, ended.aux), ended.history)
 
 

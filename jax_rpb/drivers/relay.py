@@ -54,7 +54,8 @@ def run(
 
     def leg(wanted: Array, settings: Settings, before: Result) -> Result:
         def go(before: Result) -> Result:
-            return finish(handed_over(before.solution, before.fall, settings), wanted)
+            x0 = first.state._asked
+            return finish(handed_over(before.solution, before.fall, settings, x0), wanted)
 
         return numerics.when(wanted, go, before)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import find_top_trace
 
@@ -95,7 +96,8 @@ class _Solve:
         self._rows: list[History] | None = [] if history else None
         layout = inputs.settings.layout
         x0 = inputs.x0 if layout.is_flat else _flatten(layout, inputs.x0)
-        self.leg = self._leg(x0 if place is None else jax.device_put(x0, place), inputs.opening)
+        self._x0 = x0 if place is None else jax.device_put(x0, place)
+        self.leg = self._leg(self._x0, inputs.opening)
         self._first_method: jax.Array | None = None  # once another has taken over
 
     @property
@@ -113,8 +115,9 @@ class _Solve:
         if not needs(jax.device_get(dataclasses.replace(ended, x=None, aux=None)), settings):
             return False
         leg = self._leg(ended.x, settings)
+        x0 = jnp.asarray(self._x0, settings.layout.dtype)
         past = map(np.array, (ended.nfev, ended.nit, self.leg.carry.state._fall))  # as copies
-        state = following(leg.carry.state, *jax.device_put(list(past), self._place))
+        state = following(leg.carry.state, *jax.device_put(list(past), self._place), x0)
         leg.carry = leg.carry._replace(state=state)
         if isinstance(leg, _Steps):
             leg.count_from(int(ended.nfev))

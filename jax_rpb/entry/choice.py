@@ -54,7 +54,11 @@ def with_detour(
     detour = dataclasses.replace(
         _with_method(settings, Split._of(oracle), tol), payload=oracle.payload
     )
-    return inputs._replace(detour=Detour(detour, after))
+    if not after and not read(oracle).opaque:
+        # The bundle then only stands by, which is not worth the memory of a subspace.
+        lean = dataclasses.replace(settings.method, _rank=0)  # type: ignore[type-var]
+        settings = dataclasses.replace(settings, method=lean)
+    return inputs._replace(settings=settings, detour=Detour(detour, after))
 
 
 def _with_method(settings: Settings, method: Method[Any], tol: Any) -> Settings:

@@ -18,6 +18,9 @@ _NEW_IN_2 = {"_format": 2, "units": 1} | dict.fromkeys(
 )
 # Format 3 is format 2 without the leaf before each of these fields, which no rule reads any more.
 _AFTER_THOSE_GONE_IN_3 = {"stuck"}
+# Format 4 gives a diagonal metric a subspace, with no direction in it yet, and a bundle more slots.
+_IDENTITY = object()
+_NEW_IN_4 = {"core": _IDENTITY} | dict.fromkeys(("basis", "used", "pace"), 0)
 
 
 def _fields(like: Any) -> list[set[str]]:
@@ -56,9 +59,20 @@ def _format_of(leaves: list[Any], fields: list[set[str]]) -> int:
     return number
 
 
+def _filled(fill: Any, kind: Any) -> np.ndarray:
+    return np.full(kind.shape, np.eye(kind.shape[-1]) if fill is _IDENTITY else fill, kind.dtype)
+
+
+def _with_empty_slots(leaf: Any, kind: Any) -> Any:
+    """A wrong size or batch shows in the leaves outside the bundle."""
+    if np.ndim(leaf) != kind.ndim or np.shape(leaf) == kind.shape:
+        return leaf
+    return np.pad(leaf, [(0, max(more, 0)) for more in np.subtract(kind.shape, np.shape(leaf))])
+
+
 def _up_to_date(leaves: list[Any], wanted: list[Any], fields: list[set[str]]) -> list[Any]:
     number = _format_of(leaves, fields)
-    added = _NEW_IN_2 if number < 2 else {}
+    added = (_NEW_IN_2 if number < 2 else {}) | (_NEW_IN_4 if number < 4 else {})
     dropped = _AFTER_THOSE_GONE_IN_3 if number < 3 else set()
     count = sum(names.isdisjoint(added) + len(names & dropped) for names in fields)
     if len(leaves) != count:
@@ -68,8 +82,10 @@ def _up_to_date(leaves: list[Any], wanted: list[Any], fields: list[set[str]]) ->
         if names & dropped:
             next(old)
         fills = [added[name] for name in names if name in added]
-        leaf = np.full(kind.shape, fills[0], kind.dtype) if fills else next(old)
-        new.append(np.full(kind.shape, FORMAT, kind.dtype) if "_format" in names else leaf)
+        leaf = _filled(fills[0], kind) if fills else next(old)
+        if number < 4 and "bundle" in names:
+            leaf = _with_empty_slots(leaf, kind)
+        new.append(_filled(FORMAT, kind) if "_format" in names else leaf)
     return new
 
 

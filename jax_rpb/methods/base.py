@@ -45,6 +45,7 @@ class Context(NamedTuple):
     layout: Layout
     value_eps: float
     box: Box | None
+    recovers: bool  # the payload is a dual's inner solution, whose combination the caller wants
 
     @property
     def accuracy(self) -> Array:
@@ -139,6 +140,7 @@ class Method(abc.ABC, Generic[IterateT]):
 
     # Such a method has a state of the loss's own shape, and so is compiled together with the loss.
     _reads_the_loss = False
+    _takes_limits = False  # bounds and constraints, for which it needs `_bounded` and `_carrying`
 
     @staticmethod
     def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: Any) -> Outputs:
@@ -153,6 +155,10 @@ class Method(abc.ABC, Generic[IterateT]):
     def _default_tol(self, eps: float) -> float:
         """For variables with this machine epsilon."""
 
+    def _sized(self, layout: Layout) -> Self:
+        """With whatever else the memory limit decides, which compiled code would not read again."""
+        return self
+
     @abc.abstractmethod
     def _slots(self, layout: Layout) -> int:
         """How many answers the state keeps. Raises `ValueError` past the memory limit."""
@@ -163,17 +169,11 @@ class Method(abc.ABC, Generic[IterateT]):
 
     def _bounded(self, first: IterateT) -> IterateT:
         """The state before any answer, with room for what bounds need."""
-        raise self._refusal()
+        raise NotImplementedError
 
     def _carrying(self, first: IterateT, payload: Array) -> IterateT:
         """The same, with room for a payload like this one beside each subgradient."""
-        raise self._refusal()
-
-    def _refusal(self) -> ValueError:
-        return ValueError(
-            f"{type(self).__name__} takes no bounds or constraints. Leave method out, or use "
-            "rpb.Adaptive()."
-        )
+        raise NotImplementedError
 
     def _with_best(self, now: IterateT, point: Array, value: Array) -> IterateT:
         """After a success, with a point to report that is all but the best one."""
@@ -187,8 +187,11 @@ class Method(abc.ABC, Generic[IterateT]):
         """How far the loss has come down. Near a loss of 0, that is its only scale."""
         return jnp.zeros_like(now.value)
 
-    def _inheriting(self, first: IterateT, fall: Array) -> IterateT:
-        """The state before any answer, when another method has brought the loss down by `fall`."""
+    def _inheriting(self, first: IterateT, fall: Array, start_size: Array) -> IterateT:
+        """The state before any answer, when another method has brought the loss down by `fall`.
+
+        `start_size` is that of the caller's x0, from which a run-away is measured.
+        """
         return first
 
     @abc.abstractmethod

@@ -76,6 +76,12 @@ class Classic(Method[Iterate]):
         first = model.first_iterate(x0, slots, Diagonal(jnp.ones_like(x0)), memory)
         return first._replace(mu=jnp.asarray(self.r0, x0.dtype))
 
+    def _carrying(self, first: Iterate, payload: Array) -> Iterate:
+        return first.carrying(payload)
+
+    def _payload(self, now: Iterate) -> Array | None:
+        return now.payload
+
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
         """Steps 3 to 7 on the answer at the trial point, then Step 2 for the next."""
         shift = 2 * context.noise_at(now.centre).epsilon
@@ -87,6 +93,7 @@ class Classic(Method[Iterate]):
         bundle, slot = self._manage_bundle(now.bundle)
         error = decrease + subgradient @ offset + jnp.where(finite, answer.error, 0)
         bundle = cuts.insert(bundle, slot, subgradient, offset, error, now.metric)
+        bundle = cuts.with_payload(bundle, slot, answer.payload, finite)
 
         serious = finite & ~now.fresh & self._descends(decrease, now.predicted_decrease, shift)
         bundle = cuts.recentre(bundle, slot, offset, decrease, serious | now.fresh)

@@ -17,9 +17,9 @@ def reopened(state: State, settings: Settings) -> State:
     return dataclasses.replace(fresh, nfev=state.nfev, nit=state.nit)
 
 
-def following(first: State, nfev: Array, nit: Array, fall: Array) -> State:
-    """A state with no answer yet, as the sequel to another method's solve."""
-    iterate = first._settings.method._inheriting(first._iterate, fall)
+def following(first: State, nfev: Array, nit: Array, fall: Array, x0: Array) -> State:
+    """A state with no answer yet, as the sequel to another method's solve from `x0`."""
+    iterate = first._settings.method._inheriting(first._iterate, fall, numerics.size_of(x0))
     return dataclasses.replace(first, _iterate=iterate, nfev=nfev, nit=nit)
 
 

@@ -30,6 +30,7 @@ class Settings:
     slots: int = dataclasses.field(metadata={"static": True})
     box: Box | None = None
     payload: int = dataclasses.field(default=0, metadata={"static": True})  # the oracle's
+    primal: Layout | None = None  # where the payload is the caller's inner solution
 
 
 def settle(
@@ -61,4 +62,5 @@ def settle(
         tol = float(tol)
     if not isinstance(max_evals, jax.core.Tracer):
         max_evals = min(int(max_evals), MOST_EVALS)
-    return Settings(method, tol, max_evals, noise, layout, method._slots(layout), box)
+    method, slots = method._sized(layout), method._slots(layout)
+    return Settings(method, tol, max_evals, noise, layout, slots, box)

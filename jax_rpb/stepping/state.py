@@ -13,7 +13,7 @@ from jax_rpb.solution import PyTree, Solution, Status, first_status, method_code
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing import devices
 
-FORMAT = 3  # of a state's leaves. A change to them needs a new number, and a migration in `saved`
+FORMAT = 4  # of a state's leaves. A change to them needs a new number, and a migration in `saved`
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +70,12 @@ def start(flat: Array, settings: Settings) -> State:
     settings = jax.tree.map(lambda number: jnp.asarray(number, layout.dtype), settings)
     settings = dataclasses.replace(settings, max_evals=budget)
     method, box = settings.method, settings.box
+    is_limited = box is not None or (settings.payload and settings.primal is None)
+    if is_limited and not method._takes_limits:
+        raise ValueError(
+            f"{type(method).__name__} takes no bounds or constraints. Leave method out, or use "
+            "rpb.Adaptive()."
+        )
     flat = flat if box is None else box.clip(flat)
     iterate = method._start(flat, settings.slots)
     if box is not None:
@@ -108,5 +114,8 @@ def flat_solution(state: State) -> Solution:
 def _solution(state: State) -> Solution:
     if state.status.ndim:
         return jax.vmap(_solution)(state)
-    flat = flat_solution(state)
-    return dataclasses.replace(flat, x=state._settings.layout.unflatten(flat.x))
+    flat, settings = flat_solution(state), state._settings
+    if settings.primal is not None:
+        primal = settings.primal.unflatten(*flat.multipliers)
+        flat = dataclasses.replace(flat, multipliers=(), primal=primal)
+    return dataclasses.replace(flat, x=settings.layout.unflatten(flat.x))

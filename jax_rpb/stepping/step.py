@@ -47,6 +47,7 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
         layout=layout,
         value_eps=max(value_eps, numerics.eps(value)),
         box=box,
+        recovers=settings.primal is not None,
     )
     after = numerics.when(
         ~(retries | unusable | lands),

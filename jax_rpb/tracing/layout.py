@@ -23,20 +23,22 @@ def _is_vector_of_numbers(tree: PyTree) -> bool:
     return is_sequence and all(isinstance(item, numbers.Number) for item in tree)
 
 
-def as_point(x0: PyTree) -> PyTree:
+def as_point(x0: PyTree, name: str = "x0") -> PyTree:
     """`x0` with inexact arrays for leaves. A flat list of numbers is one vector, as in SciPy."""
 
+    advice = " Move it to args." if name == "x0" else ""
+
     def as_floats(path: Any, leaf: Any) -> Any:
-        where = "x0" + jax.tree_util.keystr(path)
+        where = name + jax.tree_util.keystr(path)
         if isinstance(leaf, numbers.Number):
             leaf = np.asarray(leaf if isinstance(leaf, complex | np.generic) else float(leaf))  # type: ignore[arg-type]
         if not isinstance(leaf, Array | np.ndarray | np.generic):
-            raise TypeError(f"{where} is {leaf!r}, which is no number or array. Move it to args.")
+            raise TypeError(f"{where} is {leaf!r}, which is no number or array.{advice}")
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
             return leaf
         if jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool:
             return leaf.astype(float)
-        raise TypeError(f"{where} has dtype {leaf.dtype}, which is no number. Move it to args.")
+        raise TypeError(f"{where} has dtype {leaf.dtype}, which is no number.{advice}")
 
     if isinstance(x0, Array | np.ndarray) and x0.dtype in (np.float32, np.float64) and x0.size:
         return x0  # the usual case, in a fraction of the time
@@ -44,7 +46,7 @@ def as_point(x0: PyTree) -> PyTree:
         x0 = np.asarray(x0)
     point = jax.tree.map_with_path(as_floats, x0)
     if not any(leaf.size for leaf in jax.tree.leaves(point)):
-        raise ValueError("x0 is empty. It must hold at least one number to optimise.")
+        raise ValueError(f"{name} is empty. It must hold at least one number.")
     return point
 
 
@@ -151,19 +153,24 @@ class Layout:
         parts = zip(self._split(vector), map(jnp.finfo, self.dtypes), strict=True)
         return jnp.concatenate([jax.lax.reduce_precision(p, i.nexp, i.nmant) for p, i in parts])
 
-    def flatten_subgradient(self, subgradient: PyTree) -> Array:
-        """`flatten`, after a check of the layout. A complex gradient is JAX's: the conjugate."""
+    def leaves_of(self, tree: PyTree, name: str, example: str) -> list[Array]:
+        """After a check that `tree` fits. The names are for the error."""
         is_one_array = jax.tree_util.treedef_is_leaf(self.structure)
-        if is_one_array and type(subgradient) in (list, tuple):
-            subgradient = jnp.asarray(subgradient)  # a flat list is one vector, as for x0
-        leaves, structure = jax.tree.flatten(subgradient)
+        if is_one_array and type(tree) in (list, tuple):
+            tree = jnp.asarray(tree)  # a flat list is one vector, as for x0
+        leaves, structure = jax.tree.flatten(tree)
         shapes = tuple(jnp.shape(leaf) for leaf in leaves)
         if (structure, shapes) != (self.structure, self.shapes):
             raise ValueError(
-                f"The subgradient must have the structure and shapes of x0: {self.structure} with "
+                f"{name} must have the structure and shapes of {example}: {self.structure} with "
                 f"shapes {self.shapes}. It has {structure} with shapes {shapes}."
             )
-        return self.flatten([jnp.asarray(leaf).conj() for leaf in leaves])
+        return list(map(jnp.asarray, leaves))
+
+    def flatten_subgradient(self, subgradient: PyTree) -> Array:
+        """A complex gradient is JAX's: the conjugate."""
+        leaves = self.leaves_of(subgradient, "The subgradient", "x0")
+        return self.flatten([leaf.conj() for leaf in leaves])
 
     def unflatten_subgradient(self, vector: Array) -> PyTree:
         return jax.tree.map(jnp.conj, self.unflatten(vector))

@@ -26,7 +26,10 @@ KINDS = {
     "noisy": ({"noise": rpb.Noise(value=1e-3), "tol": 1e-6}, 2, 4),
     "diagonal": ({"method": rpb.Adaptive(bundle_size=3)}, WIDE, 4),
     "classic": ({"method": rpb.Classic(bundle_size=4)}, 2, 4),
+    "forty": ({}, 40, 4),  # before format 4 it had fewer slots
+    "dual": ({"bounds": (-5, 5), "primal": np.zeros(2)}, 2, 4),
 }
+SINCE = {"dual": 4}  # the first format to have it
 
 
 def loss(x):
@@ -42,6 +45,11 @@ def oracle(x):
 def fresh(kind):
     options, size, _ = KINDS[kind]
     return rpb.init(np.resize(X0, size).astype(np.float32 if size == WIDE else float), **options)
+
+
+def stepped(state, kind):
+    answer = oracle(state.trial)
+    return rpb.step(state, *answer, answer[1]) if kind == "dual" else rpb.step(state, *answer)
 
 
 def optax_step(optimiser, params, state):
@@ -62,7 +70,7 @@ def main(folder):
     for kind, (_, _, count) in KINDS.items():
         state = fresh(kind)
         for _ in range(count):
-            state = rpb.step(state, *oracle(state.trial))
+            state = stepped(state, kind)
         save(kind, state, state.solution)
 
     optimiser, params = optax.chain(rpb.interop.optax_bundle()), jnp.asarray(X0)

@@ -18,8 +18,7 @@ from jax_rpb import numerics
 from jax_rpb.cuts import bundle as cuts
 from jax_rpb.cuts.metric import Diagonal
 from jax_rpb.cuts.model import Claim, Iterate
-from jax_rpb.cuts.qp import reweighted
-from jax_rpb.methods.adaptive import stopping, units
+from jax_rpb.methods.adaptive import recovery, stopping, units
 from jax_rpb.methods.adaptive.thresholds import POINT_ROUNDING, REAL_DECREASE
 from jax_rpb.methods.base import Context
 from jax_rpb.solution import Status, first_status, status_code
@@ -125,21 +124,6 @@ def _next_leap(appeal: Appeal, height: Array, real_decrease: Array) -> Array:
     return jnp.select(cases, [jnp.ones_like(bottom), -jnp.ones_like(bottom), bottom])
 
 
-def _payload(now: Iterate, context: Context) -> Array | None:
-    """The metric is stiff across kinks, so the model's weights leave the slopes there uncancelled.
-
-    These weights cancel them in the variables' own sizes, among the cuts that are close enough.
-    """
-    bundle = now.bundle
-    if bundle.payloads is None:
-        return None
-    slopes = now.unheld(bundle.subgradients) * units.natural(now.units, now.memory.envelope)[None]
-    slopes = numerics.ratio(slopes, bundle.weights @ jnp.max(jnp.abs(slopes), axis=1))
-    errors = jnp.abs(bundle.errors) + now.eta * bundle.distances
-    errors = numerics.ratio(errors, now.memory.watch.reach) * context.accuracy
-    return reweighted(slopes @ slopes.T, errors, bundle.live, bundle.weights) @ bundle.payloads
-
-
 def claim_after_restart(now: Iterate) -> Claim:
     """A claim that is checked again keeps its certificate until the check has a cut of its own."""
     assert now.claim is not None
@@ -152,8 +136,7 @@ def proceed(now: Iterate, context: Context) -> Iterate:
     """After a step that made a claim, or that follows a leap: go on, leap, check again or end."""
     appeal, watch = now.memory.appeal, now.memory.watch
     assert now.claim is not None
-    evidence = cuts.certificate(now.bundle, now.reaction), _payload(now, context)
-    made = Claim(now.centre, now.value, now.status, *evidence)
+    made = Claim(now.centre, now.value, now.status, *recovery.evidence(now, context))
     claim = numerics.select(appeal.away, now.claim, made)
     changes = now.unheld(cuts.slope_changes(now.bundle, now.memory.aggregate))
     way = jnp.where(appeal.away, appeal.way, _first_leap(now, changes, context))

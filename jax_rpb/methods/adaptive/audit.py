@@ -18,7 +18,7 @@ from jax_rpb import numerics
 from jax_rpb.cuts import bundle as cuts
 from jax_rpb.cuts.model import Iterate
 from jax_rpb.methods.adaptive.stopping import RESTART_PASS
-from jax_rpb.methods.adaptive.thresholds import Thresholds
+from jax_rpb.methods.adaptive.thresholds import Thresholds, noise_on_step
 from jax_rpb.methods.adaptive.watch import Watch
 from jax_rpb.methods.base import Answer, Context
 
@@ -72,8 +72,9 @@ def _gravest(
 ) -> tuple[_Charge, Array]:
     """The gravest charge against the new cut, and the least excess that values can show."""
     bundle, offset = now.bundle, now.trial - now.centre
-    levels = context.noise_at(now.centre)
-    visible = limits.hidden_rounding + levels.epsilon / PROPORTION  # noise alone must not convict
+    levels = noise_on_step(now, context)
+    # Noise must not convict, even on top of what curvature leaves.
+    visible = limits.hidden_rounding + levels.epsilon / (PROPORTION - CLOSENESS[1])
     visible += 2 * levels.radius * numerics.rough_norm(answer.subgradient)
     gross = jnp.minimum(GROSS * jnp.sqrt(context.accuracy), GROSSEST)
     least = jnp.minimum(visible / CLOSENESS[1], limits.real_decrease + limits.doubt)
@@ -139,8 +140,9 @@ def examine(now: Iterate, answer: Answer, limits: Thresholds, context: Context) 
     closeness = jnp.clip(needed, closeness, CLOSENESS[1]) * (accused & again)
     step = context.allowed(now.trial + closeness * charge.way) - now.trial
     failures = jnp.where(accused, wrong & ~again, -PARDON).astype(step.dtype)
+    tilt = noise_on_step(now, context).grad * numerics.rough_norm(step)
     audit = Audit(
-        height=answer.value - answer.error + answer.subgradient @ step,
+        height=answer.value - answer.error + answer.subgradient @ step - tilt,
         excess=closeness * charge.excess * ~unheard,
         change=(jnp.abs(answer.subgradient) + now.memory.envelope) @ jnp.abs(step) + visible,
         charged=jnp.where(accused & again, charge.excess, 0),

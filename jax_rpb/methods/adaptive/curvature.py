@@ -6,24 +6,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb import numerics
+from jax_rpb import checks, numerics
 from jax_rpb.cuts import bundle as cuts
-from jax_rpb.cuts.bundle import Bundle
-from jax_rpb.cuts.metric import Dense, Diagonal, Metric
+from jax_rpb.cuts.bundle import Bundle, Products
+from jax_rpb.cuts.metric import Dense, Diagonal, Metric, Subspace
+from jax_rpb.methods.adaptive.pieces import Piece
+from jax_rpb.tracing.layout import Layout
 
-# Two cuts are taken to lie on one smooth piece if their errors at each other's points agree to
-# this share. They agree exactly on a quadratic; a kink between them makes them differ.
-SAME_PIECE = 0.08
-NEARNESS = 0.0012  # among such pairs, a slight preference for the closest
-# One update may multiply the curvature along its step by a factor in this range.
-SERIOUS_RANGE = (0.5, 1.6)
-NULL_RANGE = (0.6, 1.0)  # or a heavy penalty's wall passes for curvature along its floor
-LARGEST_STRETCH = 30.0  # and the curvature across its step by about this much
-# Curvature is multiplied by up to 1 + this along the jump in the subgradient.
-DILATION = 10.0
-# Half of that applies at these cancellations.
-NULL_CANCELLATION = 8.0
-SERIOUS_CANCELLATION = 300.0
+# A dense metric costs O(n^2) a cut, so it is used only while n is within a multiple of the slots.
+DENSE_ALWAYS, DENSE_PER_SLOT = 64, 8
+# Past that, a subspace has at most so many directions and numbers. A step takes a few passes over
+# them, and ask and tell copies them. With fewer directions than slots, it would add little.
+MOST_DIRECTIONS, SUBSPACE_SIZE, FEWEST_DIRECTIONS = 750, 1_000_000, 32
+SUBSPACE_PERIOD = 8  # steps between rebuildings of the inner products, which dilations wear down
+
+# One update may multiply the curvature along its step by a factor in this range. It only falls,
+# which gives back along the piece what the dilation takes, most of all after a null step.
+SERIOUS_RANGE = (0.67, 0.97)
+NULL_RANGE = (0.4, 0.61)
+LARGEST_STRETCH = 1.7  # and the curvature across its step by about this much
+DISTRUST = 50.0  # the pair counts for exp(-this) for each unit of its asymmetry
+# Curvature is multiplied by up to 1 + this along the jump in the subgradient. With a short bundle,
+# the metric has to stand in for the cuts that are missing.
+DILATION, DILATION_IF_SHORT = 2.4, 16.0
+# Half of that applies at these cancellations, and the rest comes with this power of them.
+NULL_CANCELLATION, SERIOUS_CANCELLATION, ONSET = 0.75, 40.0, 0.32
 
 MEMORY = 0.95  # of the running squares behind a diagonal metric
 SHORTEST_PERIOD = 32  # steps between its changes, each of which rebuilds the inner products
@@ -39,13 +46,11 @@ class Lesson(NamedTuple):
     slot: Array  # of the new cut
     step: Array
     jump: Array  # the new subgradient, less the aggregate that proposed the step
-    errors: Array  # of every cut at the trial point
-    distances: Array
-    slack: Array  # errors up to this are noise or rounding
-    partners: Array  # the other cuts that lie apart from the new one
+    piece: Piece
     cancellation: Array  # how much smaller the aggregate was than the subgradients in it, squared
     serious: Array
     counts: Array  # false where the answer is of no use
+    dilates: Array  # the metric is more than diagonal by now
 
 
 class Squares(NamedTuple):
@@ -56,34 +61,34 @@ class Squares(NamedTuple):
     seen: Array  # answers so far
 
 
-_Measure = tuple[Metric, Squares | None, cuts.Products, Array]
+_Measure = tuple[Metric, Squares | None, Products, Array]
 
 
 def no_squares(like: Array) -> Squares:
     return Squares(jnp.zeros_like(like), jnp.zeros_like(like), jnp.zeros((), jnp.int32))
 
 
-def _same_piece(bundle: Bundle, lesson: Lesson) -> tuple[Array, Array]:
-    """The slot whose cut most surely lies on the new cut's piece, and whether it is sure enough."""
-    gd = bundle.products.gd
-    across = cuts.row(gd, lesson.slot)
-    both = cuts.row(across, lesson.slot) - across - cuts.row(gd.T, lesson.slot) + cuts.diagonal(gd)
-    theirs, ours = lesson.errors, both - lesson.errors
-    size = jnp.abs(theirs) + jnp.abs(ours)
-    asymmetry = jnp.where(size > 2 * lesson.slack, numerics.ratio(jnp.abs(theirs - ours), size), 0)
-    step_distance = cuts.row(bundle.distances, lesson.slot)
-    score = asymmetry + NEARNESS * numerics.ratio(lesson.distances, step_distance)
-    partner = numerics.argmin(jnp.where(lesson.partners, score, jnp.inf))
-    return partner, cuts.row(lesson.partners & (asymmetry < SAME_PIECE), partner)
+def affordable_rank(layout: Layout) -> int:
+    """Of a subspace. It has two square matrices beside its directions."""
+    room = cuts.DEFAULT_SHARE * checks.memory_limit() / (3 * layout.dtype.itemsize)
+    return min(layout.size, MOST_DIRECTIONS, int(min(room, SUBSPACE_SIZE) / layout.size))
 
 
-def _secant(
-    step: Array, change: Array, serious: Array, counts: Array
-) -> tuple[Array, Array, Array]:
-    """A safeguarded BFGS update as B (I + u v'), and w such that its inverse is I + w v'."""
+def first_metric(x0: Array, slots: int, rank: int) -> Metric:
+    """The richest that the size and the memory allow."""
+    ones = jnp.ones_like(x0)
+    if x0.size <= max(DENSE_ALWAYS, DENSE_PER_SLOT * slots):
+        return Dense.of(ones)
+    return Subspace.of(ones, rank) if rank >= FEWEST_DIRECTIONS else Diagonal(ones)
+
+
+def _secant(step: Array, change: Array, lesson: Lesson) -> tuple[Array, Array]:
+    """A safeguarded BFGS update as B (I + u v')."""
+    serious, counts = lesson.serious, lesson.piece.found & lesson.counts
     length = jnp.sqrt(step @ step)
     counts = counts & (length > 0)
     unit, change = (jnp.where(counts, numerics.ratio(v, length), 0) for v in (step, change))
+    change = unit + (change - unit) * jnp.exp(-DISTRUST * lesson.piece.asymmetry)
     seen = unit @ change
     low, high = (jnp.where(serious, *ends) for ends in zip(SERIOUS_RANGE, NULL_RANGE, strict=True))
     curvature = jnp.clip(seen, low, high).astype(seen.dtype)
@@ -96,41 +101,47 @@ def _secant(
     room = curvature * (LARGEST_STRETCH - curvature)
     across = across * jnp.sqrt(room / jnp.maximum(across @ across, room))
     v = unit * (jax.lax.rsqrt(curvature) - 1) - across / curvature
-    return unit, v, -unit * jnp.sqrt(curvature)
+    return unit, v
+
+
+def _dilation(metric: Metric, bundle: Bundle, lesson: Lesson) -> tuple[Array, Array]:
+    """As in Shor's r-algorithm: a unit normal, and the share by which lengths along it shrink.
+
+    It stiffens the directions across kinks, so the dual stays well conditioned and a bundle too
+    small to hold every kink still converges.
+    """
+    jump = metric.slope(lesson.jump)
+    half = jnp.where(lesson.serious, SERIOUS_CANCELLATION, NULL_CANCELLATION)
+    share = 1 - 1 / (1 + (jnp.maximum(lesson.cancellation, 1) / half) ** ONSET)
+    most = DILATION_IF_SHORT if bundle.is_short else DILATION
+    shrinkage = 1 - jax.lax.rsqrt(1 + most * lesson.counts * share)
+    return numerics.ratio(jump, jnp.sqrt(jump @ jump)), shrinkage
 
 
 def _learn_dense(metric: Dense, bundle: Bundle, mu: Array, lesson: Lesson) -> Dense:
-    """A BFGS update within one smooth piece, then a dilation as in Shor's r-algorithm.
-
-    The first learns the pieces' curvature. The second stiffens the directions across kinks, so
-    the dual stays well conditioned and a bundle too small to hold every kink still converges.
-    """
-    partner, sure = _same_piece(bundle, lesson)
+    """A BFGS update within one smooth piece, and then a dilation."""
+    partner = lesson.piece.partner
+    step = metric.offset(lesson.step - cuts.row(bundle.offsets, partner))
     change = cuts.row(bundle.subgradients, lesson.slot) - cuts.row(bundle.subgradients, partner)
-    u, v, w = _secant(
-        metric.offset(lesson.step - cuts.row(bundle.offsets, partner)),
-        metric.slope(change) / mu,
-        lesson.serious,
-        sure & lesson.counts,
+    metric = metric.times(*_secant(step, metric.slope(change) / mu, lesson))
+    normal, shrinkage = _dilation(metric, bundle, lesson)
+    return metric.times(-shrinkage * normal, normal)
+
+
+def _learn_subspace(metric: Subspace, bundle: Bundle, lesson: Lesson) -> tuple[Subspace, Products]:
+    """A dilation alone, which changes the inner products by rank one."""
+    normal, shrinkage = _dilation(metric, bundle, lesson)
+    slopes = bundle.subgradients @ metric.displacement(normal)
+    offsets = bundle.offsets @ metric.subgradient(normal)
+    (gg, gd, dd), left = bundle.products, (1 - shrinkage) ** 2
+    gg, dd = (
+        gg - (1 - left) * jnp.outer(slopes, slopes),
+        dd + (1 / left - 1) * jnp.outer(offsets, offsets),
     )
-    metric = _times(metric, u, v, w)
-
-    jump = metric.slope(lesson.jump)
-    normal = numerics.ratio(jump, jnp.sqrt(jump @ jump))
-    half = jnp.where(lesson.serious, SERIOUS_CANCELLATION, NULL_CANCELLATION)
-    stretch = jnp.sqrt(1 + DILATION * lesson.counts * (1 - half / (lesson.cancellation + half)))
-    return _times(metric, normal * (1 / stretch - 1), normal, normal * (stretch - 1))
+    return metric.dilated(normal, shrinkage), Products(gg, gd, dd)
 
 
-def _times(metric: Dense, u: Array, v: Array, w: Array) -> Dense:
-    """B (I + u v'), given that the inverse of that bracket is I + w v'."""
-    return Dense(
-        metric.factor + jnp.outer(metric.factor @ u, v),
-        metric.inverse + jnp.outer(w, v @ metric.inverse),
-    )
-
-
-def _record(squares: Squares, metric: Diagonal, lesson: Lesson) -> Squares:
+def _record(squares: Squares, metric: Metric, lesson: Lesson) -> Squares:
     """Each step and jump counts alike, whatever its size."""
 
     def blend(running: Array, vector: Array) -> Array:
@@ -144,29 +155,37 @@ def _record(squares: Squares, metric: Diagonal, lesson: Lesson) -> Squares:
     )
 
 
-def _learn_diagonal(metric: Diagonal, squares: Squares, units: Array) -> tuple[Diagonal, Squares]:
+def _learn_diagonal(old: Array, squares: Squares, units: Array) -> tuple[Array, Squares]:
     """Move towards the scale at which each coordinate's jumps match its steps."""
     steps, jumps = (numerics.ratio(s, jnp.mean(s)) + FAINT for s in squares[:2])
     change = jnp.clip((steps / jumps) ** DIAGONAL_SHARE, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
-    logarithm = jnp.log(metric.scale / units)
-    scale = metric.scale * change * jnp.exp(REVERSION * (jnp.mean(logarithm) - logarithm))
+    logarithm = jnp.log(old / units)
+    scale = old * change * jnp.exp(REVERSION * (jnp.mean(logarithm) - logarithm))
     scale = jnp.maximum(scale, numerics.eps(scale) ** 2 * jnp.max(scale / units) * units)
-    change = (scale / metric.scale) ** 2
-    return Diagonal(scale), Squares(squares.steps / change, squares.jumps * change, squares.seen)
+    change = (scale / old) ** 2
+    return scale, Squares(squares.steps / change, squares.jumps * change, squares.seen)
 
 
 def observe(
     metric: Metric, squares: Squares | None, bundle: Bundle, mu: Array, lesson: Lesson
-) -> tuple[Metric, Squares | None]:
-    """Take in one answer. A dense metric changes now, and a diagonal one when it is next due."""
+) -> tuple[Metric, Squares | None, Bundle]:
+    """Take in one answer. A dilation is made now, and a diagonal changes when it is next due."""
     if isinstance(metric, Dense):
-        return _learn_dense(metric, bundle, mu, lesson), None
+        return _learn_dense(metric, bundle, mu, lesson), None, bundle
     assert squares is not None
-    return metric, _record(squares, metric, lesson)
+    if isinstance(metric, Diagonal):
+        return metric, _record(squares, metric, lesson), bundle
+    recorded = _record(squares, Diagonal(metric.scale), lesson)
+    metric, products = numerics.when(
+        lesson.dilates,
+        lambda old: _learn_subspace(old[0], bundle, lesson),
+        (metric, bundle.products),
+    )
+    return metric, recorded, bundle._replace(products=products)
 
 
 def apply(
-    metric: Metric, squares: Squares | None, bundle: Bundle, mu: Array, units: Array
+    metric: Metric, squares: Squares | None, bundle: Bundle, mu: Array, units: Array, dilates: Array
 ) -> tuple[Metric, Squares | None, Bundle, Array]:
     """Bring the inner products in line with what was learnt.
 
@@ -176,8 +195,12 @@ def apply(
 
     def change(old: _Measure) -> _Measure:
         new, carried = old[:2]
-        if isinstance(new, Diagonal) and carried is not None:
-            new, carried = _learn_diagonal(new, carried, units)
+        if not isinstance(new, Dense) and carried is not None:
+            learnt = _learn_diagonal(new.scale, carried, units)
+            scale, carried = numerics.select(dilates, (new.scale, carried), learnt)
+            new = new._replace(scale=scale)
+        if isinstance(new, Subspace):
+            new = new.with_room(SUBSPACE_PERIOD)
         new = new.divided(jnp.sqrt(mu))
         return new, carried, cuts.remeasure(bundle, new), mu
 
@@ -186,6 +209,7 @@ def apply(
         metric, squares, products, taken = change(measure)
     else:
         # A period in proportion to the slots keeps the rebuilding at O(m n) a step.
-        due = squares.seen % max(SHORTEST_PERIOD, bundle.live.size) == 0
+        period = jnp.where(dilates, SUBSPACE_PERIOD, max(SHORTEST_PERIOD, bundle.live.size))
+        due = squares.seen % period == 0
         metric, squares, products, taken = numerics.when(due, change, measure)
     return metric, squares, bundle._replace(products=products, spread=bundle.spread * taken), taken

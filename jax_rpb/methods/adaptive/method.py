@@ -4,8 +4,9 @@ The rules are in `units`, `proximity` (eta and mu), `curvature` (the metric), `t
 `stopping` and `restart`. What comes before and after a step is in `course`.
 """
 
+import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +14,7 @@ from jax import Array
 from jax_rpb import checks, numerics
 from jax_rpb.cuts import bundle as cuts
 from jax_rpb.cuts import model
-from jax_rpb.cuts.metric import Dense, Diagonal, Metric
+from jax_rpb.cuts.metric import Dense, Metric, Subspace
 from jax_rpb.cuts.model import Iterate
 from jax_rpb.cuts.qp import ROUTES
 from jax_rpb.methods.adaptive import (
@@ -21,29 +22,33 @@ from jax_rpb.methods.adaptive import (
     audit,
     course,
     curvature,
+    pace,
+    pieces,
     proximity,
+    recovery,
     restart,
     stopping,
     units,
 )
-from jax_rpb.methods.adaptive.thresholds import Thresholds, cut_noise, thresholds
+from jax_rpb.methods.adaptive.pace import Pace
+from jax_rpb.methods.adaptive.thresholds import Thresholds, cut_noise, noise_on_step, thresholds
 from jax_rpb.methods.adaptive.watch import Watch, after_serious_step, at_restart, first_watch
 from jax_rpb.methods.base import Answer, Context, Method, options
 from jax_rpb.solution import Certificate, Status, first_status
 from jax_rpb.tracing.layout import Layout
+from jax_rpb.tracing.noise import NoiseLevels
 
 SPARE_SLOTS = 8  # n + 1 cuts pin a vertex; a few more help the model
-MOST_SLOTS = 32  # more saves few evaluations, and XLA splits longer reductions into several kernels
+# More slots save few evaluations for the dual's cubic cost. They shrink to the usual number as the
+# bundle outgrows this many numbers, since each step then takes passes over them in memory.
+MOST_SLOTS, USUAL_SLOTS, BUNDLE_SIZE = 60, 32, 16_384
 # With so few slots every array is within 512 bytes, and XLA runs the step on one thread, which is
 # a third faster. It is enough while it leaves this many beyond n.
 FEW_SLOTS, FEWEST_SPARE = 8, 3
-# A dense metric costs O(n^2) a cut, so it is used only while n is within a multiple of the slots.
-DENSE_PER_SLOT = 8
-DENSE_ALWAYS = 64
 
 DEFAULT_TOL = 1e-9  # leaves three digits between the predicted decrease and six right ones
 QP_ACCURACY = 0.02  # of the predicted decrease; a closer answer saves no evaluation
-DESCENT = 0.09  # the paper's m-bar
+DESCENT = 0.063  # the paper's m-bar
 WILD = 1.5  # a rise of eps^-this predicted decreases gives a cut whose square may overflow
 
 
@@ -58,6 +63,7 @@ class Memory(NamedTuple):
     audit: audit.Audit
     appeal: appeal.Appeal
     recalls: Array  # of this restart's first trial
+    pace: Pace | None = None  # for a metric that may start to dilate
 
 
 class Outcome(NamedTuple):
@@ -71,9 +77,10 @@ class Outcome(NamedTuple):
     predicted: Array
     gain: Array  # the decrease as a share of the predicted one
     serious: Array
+    bend: Array  # by which nonconvexity may have lowered the error
 
 
-@options("bundle_size", "qp")
+@options("bundle_size", "qp", "_rank")
 @dataclass(frozen=True)
 class Adaptive(Method[Iterate]):
     """The redistributed proximal bundle method with a learnt metric and a checked stop.
@@ -85,24 +92,31 @@ class Adaptive(Method[Iterate]):
 
     bundle_size: int | None = None
     qp: str = "box_cd"
+    _rank: int = dataclasses.field(default=0, repr=False, kw_only=True)
+
+    _takes_limits = True
 
     def __post_init__(self) -> None:
         checks.check_bundle_size(self.bundle_size, cuts.SMALLEST_SIZE)
         checks.check_choice("qp", self.qp, ROUTES)
 
+    def _sized(self, layout: Layout) -> Self:
+        return dataclasses.replace(self, _rank=curvature.affordable_rank(layout))
+
     def _slots(self, layout: Layout) -> int:
         n = layout.size
         wanted = FEW_SLOTS if n + FEWEST_SPARE <= FEW_SLOTS else n + SPARE_SLOTS
-        return cuts.slots_for(layout, self.bundle_size, min(wanted, MOST_SLOTS))
+        most = min(max(BUNDLE_SIZE // n, USUAL_SLOTS), MOST_SLOTS)
+        return cuts.slots_for(layout, self.bundle_size, min(wanted, most))
 
     def _default_tol(self, eps: float) -> float:
         return max(DEFAULT_TOL, eps)
 
     def _start(self, x0: Array, slots: int) -> Iterate:
-        dense = x0.size <= max(DENSE_ALWAYS, DENSE_PER_SLOT * slots)
+        metric = curvature.first_metric(x0, self.bundle_size or min(slots, USUAL_SLOTS), self._rank)
         memory = Memory(
             watch=first_watch(x0),
-            squares=None if dense else curvature.no_squares(x0),
+            squares=None if isinstance(metric, Dense) else curvature.no_squares(x0),
             envelope=jnp.zeros_like(x0),
             aggregate=jnp.zeros_like(x0),
             cancellation=jnp.ones((), x0.dtype),
@@ -111,8 +125,8 @@ class Adaptive(Method[Iterate]):
             audit=audit.first_audit(x0),
             appeal=appeal.first_appeal(x0),
             recalls=jnp.zeros((), jnp.int32),
+            pace=pace.first_pace(x0) if isinstance(metric, Subspace) else None,
         )
-        metric = (Dense if dense else Diagonal).of(jnp.ones_like(x0))
         return model.first_iterate(x0, slots, metric, memory)._replace(claim=model.no_claim(x0))
 
     def _bounded(self, first: Iterate) -> Iterate:
@@ -121,9 +135,7 @@ class Adaptive(Method[Iterate]):
         )
 
     def _carrying(self, first: Iterate, payload: Array) -> Iterate:
-        assert first.claim is not None
-        bundle = first.bundle._replace(payloads=jnp.outer(first.bundle.weights, payload))
-        return first._replace(bundle=bundle, claim=first.claim._replace(payload=payload))
+        return first.carrying(payload)
 
     def _with_best(self, now: Iterate, point: Array, value: Array) -> Iterate:
         assert now.claim is not None
@@ -139,31 +151,37 @@ class Adaptive(Method[Iterate]):
     def _fall(self, now: Iterate) -> Array:
         return now.memory.watch.ceiling - now.best_value
 
-    def _inheriting(self, first: Iterate, fall: Array) -> Iterate:
-        memory = first.memory
+    def _inheriting(self, first: Iterate, fall: Array, start_size: Array) -> Iterate:
+        memory = first.memory._replace(start_size=start_size)
         return first._replace(memory=memory._replace(watch=memory.watch._replace(ceiling=fall)))
 
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
-        noise = context.noise_at(now.centre).epsilon
+        noise = context.noise_at(now.centre).epsilon, noise_on_step(now, context).epsilon
         limits = thresholds(now.memory.watch, now.value, noise, context)
+        retried = now.memory.audit.excess > 0
         now, accepted = course.vet(now, answer, limits, context)
-        now = numerics.when(accepted, lambda now: self._step(now, answer, limits, context), now)
+
+        def step(now: Iterate) -> Iterate:
+            outcome = _descent_test(now, answer, retried & ~now.suspect, limits, context)
+            return self._step(now, answer, outcome, context)
+
+        now = numerics.when(accepted, step, now)
         return course.change(now, accepted, limits, context)
 
-    def _step(self, now: Iterate, answer: Answer, before: Thresholds, context: Context) -> Iterate:
-        outcome = _descent_test(now, answer, before, context)
+    def _step(self, now: Iterate, answer: Answer, outcome: Outcome, context: Context) -> Iterate:
+        rougher = noise_on_step(now, context)
         moves = outcome.serious | context.first
         now = now._replace(
             centre=jnp.where(outcome.serious, now.trial, now.centre),
             value=jnp.where(moves, answer.value, now.value),
             serious=outcome.serious,
         )
-        now, limits = _take_stock(now, outcome, context)
+        now, limits = _take_stock(now, outcome, rougher, context)
         now = _restart_if_fresh(now, outcome, limits, context)
         now, slot = _add_cut(now, outcome, answer.payload)
         now = _learn(now, outcome, slot, limits, moves)
         now = self._propose(now, limits.doubt, context)
-        return _decide(now, limits)
+        return _decide(now, limits, context)
 
     def _propose(self, now: Iterate, slack: Array, context: Context) -> Iterate:
         """Steps 5 and 2: convexify about the centre, and find the model's proximal point.
@@ -172,7 +190,9 @@ class Adaptive(Method[Iterate]):
         """
         bundle, distances = now.bundle, now.bundle.distances
         needed = proximity.convexification(now.eta, bundle.errors + slack, distances, bundle.live)
-        eta, mu = proximity.balanced(needed, now.mu)
+        dilates = _dilates(now)
+        size = jnp.where(dilates, min(bundle.offsets.shape), proximity.FLOOR_SIZE)
+        eta, mu = proximity.balanced(needed, now.mu, size)
         errors = jnp.maximum(bundle.errors + eta * distances, 0)
         subproblem = (now._replace(eta=eta, mu=mu), errors, self.qp, QP_ACCURACY)
         if context.box is None:
@@ -193,8 +213,15 @@ class Adaptive(Method[Iterate]):
         )
 
 
-def _descent_test(now: Iterate, answer: Answer, limits: Thresholds, context: Context) -> Outcome:
-    """Step 4: (28)."""
+def _dilates(now: Iterate) -> Array:
+    timed = now.memory.pace
+    return jnp.asarray(isinstance(now.metric, Dense)) if timed is None else timed.dilates
+
+
+def _descent_test(
+    now: Iterate, answer: Answer, cleared: Array, limits: Thresholds, context: Context
+) -> Outcome:
+    """Step 4: (28). A cut is `cleared` if a retrial has shown the loss to be merely nonconvex."""
     predicted = jnp.where(now.fresh, 1, jnp.maximum(now.predicted_decrease, numerics.tiny(now.mu)))
     decrease = jnp.where(context.first, 0, now.value - answer.value)
     offset = now.trial - now.centre
@@ -211,10 +238,14 @@ def _descent_test(now: Iterate, answer: Answer, limits: Thresholds, context: Con
     lands = now.memory.appeal.away | (lower & (now.memory.audit.failures == 0))
     serious = jnp.where(now.fresh, lands, gain >= DESCENT)
     error = jnp.where(jnp.isfinite(error), error, -jnp.inf)
-    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, serious)
+    bend = stopping.BEND * (jnp.abs(subgradient) @ jnp.abs(offset))
+    bend = jnp.where(cleared & usable, jnp.abs(error), bend)
+    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, serious, bend)
 
 
-def _take_stock(now: Iterate, outcome: Outcome, context: Context) -> tuple[Iterate, Thresholds]:
+def _take_stock(
+    now: Iterate, outcome: Outcome, rougher: NoiseLevels, context: Context
+) -> tuple[Iterate, Thresholds]:
     """Update what the stopping rule knows, and what counts as no decrease here."""
 
     def with_units(now: Iterate) -> Iterate:
@@ -236,10 +267,11 @@ def _take_stock(now: Iterate, outcome: Outcome, context: Context) -> tuple[Itera
     watch = watch._replace(sensitivity=jnp.abs(outcome.subgradient) @ jnp.abs(now.centre))
     moves = outcome.serious | now.fresh
     watch = numerics.select(moves, watch, now.memory.watch)
-    noise = cut_noise(context.noise_at(now.centre), outcome.subgradient, outcome.offset)
+    cut = outcome.subgradient, outcome.offset
+    noise = cut_noise(context.noise_at(now.centre), *cut), cut_noise(rougher, *cut)
     limits = thresholds(watch, now.value, noise, context)
     expected = jnp.where(now.fresh, change - outcome.decrease, outcome.predicted)
-    missed = stopping.after_null_step(watch, outcome.error, expected, limits)
+    missed = stopping.after_null_step(watch, outcome.error, expected, outcome.bend, limits)
     watch = numerics.select(outcome.serious, watch, missed)
     memory = now.memory._replace(watch=watch, envelope=envelope)
     return now._replace(memory=memory), limits
@@ -251,7 +283,7 @@ def _restart_if_fresh(
     """Step 1, for the start and for each check."""
 
     def first_metric(metric: Metric) -> Metric:
-        return metric.of(restart.first_scale(now, outcome.subgradient, limits, context))
+        return metric.restarted(restart.first_scale(now, outcome.subgradient, limits, context))
 
     return now._replace(
         bundle=cuts.keep_only(now.bundle, ~now.fresh),
@@ -267,8 +299,7 @@ def _add_cut(now: Iterate, outcome: Outcome, payload: Array | None) -> tuple[Ite
     bundle, slot = cuts.make_room(now.bundle)
     error = jnp.where(outcome.usable, outcome.error, 0)
     bundle = cuts.insert(bundle, slot, outcome.subgradient, outcome.offset, error, now.metric)
-    if payload is not None:
-        bundle = cuts.with_payload(bundle, slot, jnp.where(outcome.usable, payload, 0))
+    bundle = cuts.with_payload(bundle, slot, payload, outcome.usable)
     bundle = bundle._replace(
         live=bundle.live & (outcome.usable | (bundle.slots != slot)),
         centre_slot=jnp.where(now.fresh, slot, bundle.centre_slot),
@@ -276,21 +307,23 @@ def _add_cut(now: Iterate, outcome: Outcome, payload: Array | None) -> tuple[Ite
     return now._replace(bundle=bundle), slot
 
 
-def _mu_factor(now: Iterate, outcome: Outcome, limits: Thresholds) -> Array:
-    memory, dense = now.memory, isinstance(now.metric, Dense)
+def _mu_factor(now: Iterate, outcome: Outcome, piece: pieces.Piece, limits: Thresholds) -> Array:
+    memory, dilates = now.memory, _dilates(now)
     # Only what exceeds the noise and rounding may raise mu.
     gain = jnp.minimum(outcome.decrease + limits.doubt, 0) / outcome.predicted
     error = (outcome.error - limits.doubt) / outcome.predicted
-    after_null = proximity.factor_after_null(gain, error, memory.cancellation)
-    if not dense:
-        after_null *= proximity.tightening(
-            gain, memory.cancellation / stopping.caution(memory.watch)
-        )
+    # Short steps prove nothing, so a check raises mu only after a gross overshoot.
+    is_free = dilates & (memory.watch.passes < stopping.RESTART_PASS)
+    after_null = proximity.factor_after_null(gain, error, memory.cancellation, is_free)
+    tightening = proximity.tightening(gain, memory.cancellation / stopping.caution(memory.watch))
+    after_null *= jnp.where(dilates, 1, tightening)
     factor = jnp.where(
         outcome.serious,
-        proximity.factor_after_serious(outcome.gain, memory.nulls, dense),
+        proximity.factor_after_serious(outcome.gain, memory.nulls, dilates),
         jnp.where(outcome.usable, after_null, proximity.RETREAT),
     )
+    scaling = proximity.factor_from_piece(piece.curvature / now.mu, piece.weight)
+    factor *= jnp.where(dilates & outcome.usable & (is_free | (scaling < 1)), scaling, 1)
     return jnp.where(now.fresh, 1, proximity.keep_dual_solvable(factor, memory.cancellation))
 
 
@@ -302,23 +335,31 @@ def _learn(
     errors, distances = cuts.errors_at(bundle, slot, outcome.decrease)
     apart = bundle.live & (distances > numerics.eps(errors) ** 0.5 * bundle.distances)
     eta = proximity.eta_at_trial(now.eta, errors + slack, distances, apart)
-    mu = now.mu * _mu_factor(now, outcome, limits)
+    piece = pieces.of_new_cut(
+        bundle, slot, errors, distances, apart & (bundle.slots != slot), slack
+    )
+    mu = now.mu * _mu_factor(now, outcome, piece, limits)
 
     lesson = curvature.Lesson(
         slot=slot,
         step=outcome.offset,
         jump=now.unheld(outcome.subgradient - memory.aggregate),
-        errors=errors,
-        distances=distances,
-        slack=slack,
-        partners=apart & (bundle.slots != slot),
+        piece=piece,
         cancellation=memory.cancellation,
         serious=outcome.serious,
         counts=outcome.usable & ~now.fresh,
+        dilates=_dilates(now),
     )
-    metric, squares = curvature.observe(now.metric, memory.squares, bundle, mu, lesson)
+    metric, squares, bundle = curvature.observe(now.metric, memory.squares, bundle, mu, lesson)
     bundle = cuts.recentre(bundle, slot, outcome.offset, outcome.decrease, moves)
-    metric, squares, bundle, absorbed = curvature.apply(metric, squares, bundle, mu, now.units)
+    metric, squares, bundle, absorbed = curvature.apply(
+        metric, squares, bundle, mu, now.units, lesson.dilates
+    )
+    if memory.pace is not None and squares is not None:
+        before = cuts.row(now.bundle.subgradients, now.bundle.centre_slot)
+        bends, is_ending = outcome.offset * (outcome.subgradient - before), memory.watch.passes > 0
+        timed = pace.after_step(memory.pace, squares.seen, now.best_value, bends, is_ending)
+        memory = memory._replace(pace=timed)
     return now._replace(
         bundle=bundle,
         metric=metric,
@@ -330,18 +371,26 @@ def _learn(
     )
 
 
-def _decide(now: Iterate, limits: Thresholds) -> Iterate:
+def _is_about_to_overflow(value: Array, ceiling: Array) -> Array:
+    """After a fall in which the start is lost. The model's squares would overflow before it did."""
+    eps = numerics.eps(value)
+    return (value < -eps * jnp.finfo(value.dtype).max) & (-eps * value > jnp.abs(ceiling))
+
+
+def _decide(now: Iterate, limits: Thresholds, context: Context) -> Iterate:
     """Step 7: go on, start a check, or end."""
     memory = now.memory
     remainder = numerics.ratio(memory.aggregate, memory.envelope)
     slope = now.metric.slope(memory.aggregate)
-    prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, remainder)
+    loose = jnp.max(jnp.abs(remainder)) > recovery.allowed_remainder(context)
+    prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, remainder, loose)
     # A suspect's cuts that hold the steps back may be wrong ones, taken too close to be tested.
     trusted = (memory.audit.failures == 0) & ~(now.suspect & (now.eta > now.mu))
     watch = memory.watch._replace(consistent=memory.watch.consistent & trusted)
     verdict = stopping.judge(watch, now.value, prospect, limits)
     checks = jnp.where(verdict.descended & ~memory.appeal.away, 0, memory.appeal.checks)
     ran_away = numerics.has_run_away(now.centre, now.memory.start_size)
+    ran_away |= _is_about_to_overflow(now.value, memory.watch.ceiling)
     return now._replace(
         mu=jnp.where(verdict.stretches, now.mu / stopping.STRETCH, now.mu),
         fresh=verdict.restarts,

@@ -71,7 +71,8 @@ def first_scale(now: Iterate, subgradient: Array, limits: Thresholds, context: C
         room = jnp.where(subgradient == 0, 0, context.box.room(now.centre, -subgradient))
         promises = room * jnp.abs(subgradient) > limits.real_decrease
         subgradient = jnp.where(promises | ~jnp.any(promises), subgradient, 0)
-    shape = jnp.where(first, now.units, units.natural(now.units, now.memory.envelope))
+    opening = units.tempered(now.units, now.centre, subgradient, context.layout)
+    shape = jnp.where(first, opening, units.natural(now.units, now.memory.envelope))
     slope = numerics.norm(shape * subgradient)
     size = jnp.maximum(numerics.rough_norm(now.centre / shape), 1)
     ambition = jnp.maximum(AMBITION * limits.exact, NOISY_AMBITION * limits.noise)

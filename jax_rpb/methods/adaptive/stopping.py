@@ -6,11 +6,13 @@ between. Each pass makes the next harder by lowering mu, and the second starts a
 forgets the bundle and the metric.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jax_rpb import numerics
 from jax_rpb.methods.adaptive.thresholds import NOISE_SHARE, REAL_DECREASE, Thresholds
 from jax_rpb.methods.adaptive.watch import Watch
 from jax_rpb.solution import Status, first_status
@@ -18,9 +20,12 @@ from jax_rpb.solution import Status, first_status
 STRETCH = 30.0  # by which mu falls after each pass
 RESTART_PASS = 2
 LAST_PASS = 5
+PASSES_PER_DIGIT = 2.0  # more, while the aggregate is loose, for each digit of the dtype
 LARGEST_REMAINDER = 0.25  # a gross test, on subgradients alone, that no wrong value can fool
 MOST_JUMPS = 12.0  # at which the solve ends. More than one rules out a success
-DOUBTS = 2  # checks that may end unconvincingly before the solve is called stalled
+# Checks that may end unconvincingly before the solve is called stalled. Noise fails some by chance.
+DOUBTS, NOISY_DOUBTS = 2, 4
+BEND = 0.25  # of what a cut's slopes come to over its step, before they cancel
 # Short steps shrink the predicted decrease without any proof of stationarity. So with a diagonal
 # metric, a check holds them back until the subgradients have cancelled this much more than usual.
 CHECK_CAUTION = 1e4
@@ -33,6 +38,7 @@ class Prospect(NamedTuple):
     predicted: Array
     sloping: Array  # the part of that which the aggregate's slope gives, and a stretch multiplies
     remainder: Array  # the aggregate subgradient, as a share of each coordinate's usual size
+    loose: Array  # the caller needs less of it than a success does
 
 
 class _Test(NamedTuple):
@@ -51,13 +57,17 @@ class Verdict(NamedTuple):
     status: Array
 
 
-def after_null_step(watch: Watch, error: Array, predicted: Array, limits: Thresholds) -> Watch:
+def after_null_step(
+    watch: Watch, error: Array, predicted: Array, bend: Array, limits: Thresholds
+) -> Watch:
     """Near a minimum a failed step meets a kink or curvature, so its cut's error is 0 or more.
 
     Noise, a wrong subgradient and the edge of the domain fail steps too, and shrink the predicted
-    decrease just as well, but leave an error that is negative or not finite.
+    decrease just as well, but leave an error that is negative or not finite. So does nonconvexity,
+    over the long steps that declared noise asks for, and there a `bend` is allowed for.
     """
-    reach = limits.exact + limits.noise
+    reach = limits.exact + limits.trial_noise
+    error += bend * limits.is_noisy
     explained = error >= -predicted / 2
     contradicted = ~(error >= -predicted / 2 - REAL_DECREASE * reach)
     telling = jnp.maximum(predicted, error) > REAL_DECREASE * reach
@@ -97,11 +107,21 @@ def _take_test(watch: Watch, prospect: Prospect, limits: Thresholds) -> _Test:
     passes = watch.passes + passing
     last = jnp.where(watch.passes < RESTART_PASS, RESTART_PASS, LAST_PASS)
     passes = jnp.maximum(passes, last * (passing & _is_foregone(last - passes, prospect, limits)))
-    return _Test(passing, passes, passing & (passes >= LAST_PASS))
+    return _Test(passing, passes, passing & (passes >= LAST_PASS) & ~_goes_on(watch, prospect))
+
+
+def _patience(prospect: Prospect) -> int:
+    return min(PATIENCE[0] + PATIENCE[1] * prospect.remainder.size, 2**29)
+
+
+def _goes_on(watch: Watch, prospect: Prospect) -> Array:
+    """Past the last pass. Each further stretch makes the subgradients cancel more closely."""
+    most = LAST_PASS - PASSES_PER_DIGIT * math.log10(numerics.eps(prospect.predicted))
+    return prospect.loose & (watch.passes < most) & (watch.waiting < _patience(prospect))
 
 
 def _gives_up(watch: Watch, prospect: Prospect) -> Array:
-    patience = min(PATIENCE[0] + PATIENCE[1] * prospect.remainder.size, 2**30)
+    patience = _patience(prospect) * (1 + (watch.passes >= LAST_PASS))
     return ~jnp.isfinite(prospect.predicted) | (watch.waiting > patience)
 
 
@@ -119,9 +139,14 @@ def _note_doubt(watch: Watch, doubted: Array, limits: Thresholds) -> Watch:
 def _status(watch: Watch, confirmed: Array, prospect: Prospect, limits: Thresholds) -> Array:
     noise = NOISE_SHARE * limits.noise
     return first_status(
-        (confirmed & (noise > limits.asked), Status.NOISE_FLOOR),
+        (confirmed & limits.is_noisy, Status.NOISE_FLOOR),
         (confirmed & (prospect.predicted <= limits.asked + noise), Status.CONVERGED),
-        (confirmed | (watch.doubts >= DOUBTS) | (watch.jumps >= MOST_JUMPS), Status.STALLED),
+        (
+            confirmed
+            | (watch.doubts >= jnp.where(limits.is_noisy, NOISY_DOUBTS, DOUBTS))
+            | (watch.jumps >= MOST_JUMPS),
+            Status.STALLED,
+        ),
     )
 
 

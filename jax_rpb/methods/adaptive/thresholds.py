@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.cuts.model import Iterate
 from jax_rpb.methods.adaptive.watch import Watch
 from jax_rpb.methods.base import Context
 from jax_rpb.tracing.noise import NoiseLevels
@@ -17,7 +19,8 @@ NEAR_ZERO = 1e-3  # where |f| is below this share of the recent fall, tol is rel
 # A start far from a loss of 0 looks just like one nearby in other units. A larger fall than this
 # is put down to distance, which errs on the side of more digits.
 LARGEST_FALL = 1e3
-NOISE_SHARE = 0.25  # of the declared noise, below which a predicted decrease means nothing
+# Of the declared noise. Lucky values can hide all of it from the model, and this much is let pass.
+NOISE_SHARE = 0.1
 REAL_DECREASE = 4.0  # thresholds by which a check must descend to overturn the first pass
 
 
@@ -27,6 +30,7 @@ class Thresholds(NamedTuple):
     asked: Array  # meeting this is convergence
     rounding: Array
     noise: Array
+    trial_noise: Array  # no less: the trial may lie where the oracle is rougher
     hidden_rounding: Array  # the most that cancellation inside the loss is believed to cost
     blur: Array  # and the most that it could
     # The second is the larger. Compiled, two equal sums may round apart, so they cannot show that.
@@ -39,15 +43,20 @@ class Thresholds(NamedTuple):
     @property
     def doubt(self) -> Array:
         """How wrong a difference of two values may be."""
-        return 2 * self.rounding + self.noise
+        return 2 * self.rounding + self.trial_noise
 
     @property
     def reach(self) -> Array:
         return self.exact + NOISE_SHARE * self.noise
 
     @property
+    def is_noisy(self) -> Array:
+        """The declared noise sets the accuracy."""
+        return self.noise > REAL_DECREASE * self.asked
+
+    @property
     def real_decrease(self) -> Array:
-        return REAL_DECREASE * self.reach
+        return REAL_DECREASE * self.exact + self.noise
 
 
 def _near_zero(watch: Watch, value: Array, context: Context) -> Array:
@@ -78,7 +87,9 @@ def _roughness(watch: Watch, hidden: Array) -> Array:
     return jnp.minimum(watch.roughness, hidden)
 
 
-def thresholds(watch: Watch, value: Array, noise: Array, context: Context) -> Thresholds:
+def thresholds(
+    watch: Watch, value: Array, noises: tuple[Array, Array], context: Context
+) -> Thresholds:
     """Each scales with the loss, and none grows with a distant start or an added constant."""
     scale = jnp.maximum(_own_size(watch, value), _near_zero(watch, value, context))
     rounding = (
@@ -94,7 +105,12 @@ def thresholds(watch: Watch, value: Array, noise: Array, context: Context) -> Th
     # A tol that the dtype can express asks for no more than rounding leaves.
     expressible = context.tol >= max(context.value_eps, context.layout.eps)
     asked = jnp.maximum(context.tol * scale, rounding * expressible)
-    return Thresholds(asked, rounding, noise, hidden, blur, (cancelled > 0) & ~watch.stuck)
+    return Thresholds(asked, rounding, *noises, hidden, blur, (cancelled > 0) & ~watch.stuck)
+
+
+def noise_on_step(now: Iterate, context: Context) -> NoiseLevels:
+    """The larger of the bounds at the centre and at the trial."""
+    return jax.tree.map(jnp.maximum, context.noise_at(now.centre), context.noise_at(now.trial))
 
 
 def cut_noise(levels: NoiseLevels, subgradient: Array, offset: Array) -> Array:

@@ -12,10 +12,11 @@ from jax_rpb.tracing.layout import Layout
 
 # A variable may start near 0 by chance, which shows in a faint effect on the loss. Its unit is
 # then raised until it has this share of the mean effect.
-FAIR_SHARE = 0.5
+FAIR_SHARE = 0.37
 # A faint effect may also be a slope that is near 0 by chance. So past this factor, the unit rises
 # only as far as 1.
-LARGEST_RAISE = 1e3
+LARGEST_RAISE = 8.0
+TEMPERING = 0.25  # on a log scale, of the way down to that share, for the first metric
 UNSEEN = 10.0  # roundings of the loss, below which the whole start is near 0 by chance
 DOMINANCE = 10.0  # times the mean effect, that a unit may have where it is a guess
 # The entries of a long array often share a unit, and differ as random draws do. Sizing each apart
@@ -40,12 +41,23 @@ def _shared(sizes: Array) -> Array:
     return jnp.broadcast_to(size, sizes.shape)
 
 
-def from_start(x0: Array, value: Array, subgradient: Array, layout: Layout) -> Array:
-    """Each variable's size at the start, where that is to be believed."""
+def _effects(x0: Array, subgradient: Array, layout: Layout) -> tuple[Array, Array, Array]:
+    """The sizes, their effects on the loss, and the lengths that have the mean effect, or 0."""
     sizes, slopes = layout.magnitudes(x0), layout.magnitudes(subgradient)
     effects = slopes * sizes
-    effect = _mean(effects, effects > 0)
-    level = numerics.ratio(effect, slopes)  # the length that has the mean effect, or 0 if unknown
+    return sizes, effects, numerics.ratio(_mean(effects, effects > 0), slopes)
+
+
+def tempered(units: Array, x0: Array, subgradient: Array, layout: Layout) -> Array:
+    """For the first metric, in which the variables of most effect would take the whole step."""
+    _, effects, level = _effects(x0, subgradient, layout)
+    share = jnp.minimum(FAIR_SHARE * level / units, 1)
+    return jnp.where((effects > 0) & (share > 0), units * share**TEMPERING, units)
+
+
+def from_start(x0: Array, value: Array, subgradient: Array, layout: Layout) -> Array:
+    """Each variable's size at the start, where that is to be believed."""
+    sizes, effects, level = _effects(x0, subgradient, layout)
     highest = jnp.maximum(LARGEST_RAISE * sizes, 1)
     own = jnp.clip(FAIR_SHARE * level, sizes, highest)
 
@@ -54,7 +66,7 @@ def from_start(x0: Array, value: Array, subgradient: Array, layout: Layout) -> A
     limit = jnp.maximum(DOMINANCE * level, sizes)
     guess = jnp.where(level > 0, jnp.minimum(guess, limit), guess)
     units = jnp.where(sizes > DOMINANCE * shared, own, guess)
-    unseen = (effect > 0) & (jnp.sum(effects) < UNSEEN * numerics.eps(x0) * jnp.abs(value))
+    unseen = jnp.any(effects > 0) & (jnp.sum(effects) < UNSEEN * numerics.eps(x0) * jnp.abs(value))
     return jnp.where(unseen, jnp.maximum(sizes, 1), units)
 
 

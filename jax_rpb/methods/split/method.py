@@ -51,7 +51,7 @@ class Split(Method[Iterate]):
     _kinks: Shapes | None = dataclasses.field(default=None, repr=False, kw_only=True)
     _data_size: int = dataclasses.field(default=0, repr=False, kw_only=True)
 
-    _reads_the_loss = True
+    _reads_the_loss = _takes_limits = True
 
     @classmethod
     def _of(cls, oracle: Oracle) -> Self:
@@ -96,8 +96,8 @@ class Split(Method[Iterate]):
     def _fall(self, now: Iterate) -> Array:
         return now.record.ceiling - now.best_value
 
-    def _inheriting(self, first: Iterate, fall: Array) -> Iterate:
-        return first._replace(record=first.record._replace(ceiling=fall))
+    def _inheriting(self, first: Iterate, fall: Array, start_size: Array) -> Iterate:
+        return first._replace(record=first.record._replace(ceiling=fall, start_size=start_size))
 
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
         (details,) = answer.details

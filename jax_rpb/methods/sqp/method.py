@@ -38,7 +38,7 @@ class SQP(Method[Iterate]):
 
     count: int
 
-    _reads_the_loss = True
+    _reads_the_loss = _takes_limits = True
 
     @staticmethod
     def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: object) -> Outputs:

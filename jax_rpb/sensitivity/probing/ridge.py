@@ -27,7 +27,7 @@ RADIUS_RATIO = 4.0
 RADIUS_POWERS = (0, -1, 1, 2, -2, 3, 4, 5, 6, 7, -3, -4)
 # The first, by the dtype's size in bytes: in stopping thresholds, and as a share of x, whichever is
 # larger. It is far enough out to clear the error in x, and seldom reaches the next kink.
-FIRST_RADIUS = {4: (40.0, 2e-5), 8: (1000.0, 1e-9)}
+FIRST_RADIUS = {4: (40.0, 2e-5), 8: (250.0, 1e-9)}
 ROUNDS = 4  # of probing at one radius: a Newton step leaves a curved ridge, and the next returns
 SETTLED = 4.0  # stopping thresholds that are left to gain, or lost, at a point that passes
 ASTRAY = 30.0  # radii by which a step may raise the loss before the radius is given up
