@@ -47,11 +47,11 @@ def _warm_seconds(problem: Problem) -> float:
 
 def _beside(problem: Problem, solver: str, ours: float) -> list[float]:
     theirs = structured_peers.conic(problem, solver, GAP)
-    return [theirs.seconds, theirs.gap, theirs.seconds / ours]
+    return [theirs.seconds, theirs.gap, ours / theirs.seconds]
 
 
 def _beside_header(solver: str) -> list[str]:
-    return [f"{solver}, s", "its gap", "its time / ours"]
+    return [f"{solver}, s", "its gap", "our time / its"]
 
 
 def coupled() -> None:
@@ -68,13 +68,13 @@ def coupled() -> None:
         counts.append([problem.name, count, *beside])
         ours = _warm_seconds(problem)
         conic = [*_beside(problem, "CLARABEL", ours), *_beside(problem, "SCS", ours)]
-        times.append([problem.name, ours, *conic, hand.seconds, hand.seconds / ours])
+        times.append([problem.name, ours, *conic, hand.seconds, ours / hand.seconds])
     table(
         "The coupled six: evaluations to 1e-6",
         ["problem", "ours", "tuned Adam", "its least gap", "by hand", "its steps", "its gap"],
         counts,
     )
-    header = [*_beside_header("Clarabel"), *_beside_header("SCS"), "by hand, s", "its time / ours"]
+    header = [*_beside_header("Clarabel"), *_beside_header("SCS"), "by hand, s", "our time / its"]
     table(
         "The coupled six, warm: ours to its own end, the others to 1e-6",
         ["problem", "ours, s", *header],
@@ -174,9 +174,9 @@ def network() -> None:
         ]
         medians = float(np.median(ours)), float(np.median(adam))
         wins = f"{np.less_equal(ours, adam).sum()} of {len(problems)}"
-        rows.append([budget, solutions[0].method, *medians, medians[1] / medians[0], wins])
+        rows.append([budget, solutions[0].method, *medians, medians[0] / medians[1], wins])
     table(
         "A ReLU network with an L1 loss: the median over seeds, with Adam's best rate for each",
-        ["budget", "method", "our loss", "tuned Adam's", "its loss / ours", "ours no higher"],
+        ["budget", "method", "our loss", "tuned Adam's", "our loss / its", "ours no higher"],
         rows,
     )

@@ -31,8 +31,8 @@ _stride, _balanced = proximity.factor_after_serious, proximity.balanced
 
 # For each rule, the values of names in `methods/adaptive` that leave it out.
 SWITCHES: dict[str, dict[str, Any]] = {
-    "nothing, with the descent test 1% harder": {"method.DESCENT": 0.0636},
-    "nothing, with it 1% easier": {"method.DESCENT": 0.0624},
+    "nothing, with the descent test 1% harder": {"descent.DESCENT": 0.0636},
+    "nothing, with it 1% easier": {"descent.DESCENT": 0.0624},
     "eta answers to the trial point": {
         "proximity.eta_at_trial": lambda eta, *_: proximity.ETA_DECAY * eta
     },
@@ -54,7 +54,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "a ridge raises mu, if diagonal": {"proximity.TIGHTENING": 0.0},
     "retreat from a useless answer": {"proximity.RETREAT": 1.0},
     "mu keeps the dual solvable": {"proximity.DUAL_DIGITS": 0.0},
-    "a wild value gives no cut": {"method.WILD": 100.0},
+    "a wild value gives no cut": {"descent.WILD": 100.0},
     "the BFGS update": {"curvature._secant": lambda step, *_: (0 * step, 0 * step)},
     "only within one piece": {"curvature.DISTRUST": 0.0, "pieces.SAME_PIECE": inf},
     "more strictly if the bundle is short": {"pieces.SAME_PIECE_IF_SHORT": pieces.SAME_PIECE},

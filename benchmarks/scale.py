@@ -36,8 +36,8 @@ def quantile() -> None:
     first, (ours,) = seconds(solve), fastest([solve], 5)
     table(
         "Quantile regression, 20,000 by 20, to the solver's own end",
-        ["gap", "first call, s", "warm, s", "the dual LP by HiGHS, s", "its time / ours"],
-        [[(float(solve().fun) - best) / (1 + best), first, ours, theirs, theirs / ours]],
+        ["gap", "first call, s", "warm, s", "the dual LP by HiGHS, s", "our time / its"],
+        [[(float(solve().fun) - best) / (1 + best), first, ours, theirs, ours / theirs]],
     )
 
 

@@ -2,8 +2,8 @@
 
 import os
 import pickle
-import types
 import signal
+import types
 
 import jax
 import jax.numpy as jnp

@@ -117,7 +117,8 @@ class _Solve:
         leg = self._leg(ended.x, settings)
         x0 = jnp.asarray(self._x0, settings.layout.dtype)
         past = map(np.array, (ended.nfev, ended.nit, self.leg.carry.state._fall))  # as copies
-        state = following(leg.carry.state, *jax.device_put(list(past), self._place), x0)
+        nfev, nit, fall = jax.device_put(list(past), self._place)
+        state = following(leg.carry.state, nfev, nit, fall, x0)
         leg.carry = leg.carry._replace(state=state)
         if isinstance(leg, _Steps):
             leg.count_from(int(ended.nfev))

@@ -1,7 +1,7 @@
 """The order of one step of `Adaptive`.
 
-The rules are in `units`, `proximity` (eta and mu), `curvature` (the metric), `thresholds`,
-`stopping` and `restart`. What comes before and after a step is in `course`.
+The rules are in `descent`, `units`, `learning` (eta, mu and the metric), `thresholds`, `stopping`
+and `restart`. What comes before and after a step is in `course`.
 """
 
 import dataclasses
@@ -23,13 +23,14 @@ from jax_rpb.methods.adaptive import (
     course,
     curvature,
     pace,
-    pieces,
     proximity,
     recovery,
     restart,
     stopping,
     units,
 )
+from jax_rpb.methods.adaptive.descent import Outcome, outcome_of
+from jax_rpb.methods.adaptive.learning import is_dilating, learn
 from jax_rpb.methods.adaptive.pace import Pace
 from jax_rpb.methods.adaptive.thresholds import Thresholds, cut_noise, noise_on_step, thresholds
 from jax_rpb.methods.adaptive.watch import Watch, after_serious_step, at_restart, first_watch
@@ -48,8 +49,6 @@ FEW_SLOTS, FEWEST_SPARE = 8, 3
 
 DEFAULT_TOL = 1e-9  # leaves three digits between the predicted decrease and six right ones
 QP_ACCURACY = 0.02  # of the predicted decrease; a closer answer saves no evaluation
-DESCENT = 0.063  # the paper's m-bar
-WILD = 1.5  # a rise of eps^-this predicted decreases gives a cut whose square may overflow
 
 
 class Memory(NamedTuple):
@@ -64,20 +63,6 @@ class Memory(NamedTuple):
     appeal: appeal.Appeal
     recalls: Array  # of this restart's first trial
     pace: Pace | None = None  # for a metric that may start to dilate
-
-
-class Outcome(NamedTuple):
-    """The answer, relative to the centre. Where it is not `usable` the numbers are zero."""
-
-    usable: Array
-    subgradient: Array
-    offset: Array
-    decrease: Array
-    error: Array  # (26); left as it is, for the stopping rule
-    predicted: Array
-    gain: Array  # the decrease as a share of the predicted one
-    serious: Array
-    bend: Array  # by which nonconvexity may have lowered the error
 
 
 @options("bundle_size", "qp", "_rank")
@@ -162,7 +147,7 @@ class Adaptive(Method[Iterate]):
         now, accepted = course.vet(now, answer, limits, context)
 
         def step(now: Iterate) -> Iterate:
-            outcome = _descent_test(now, answer, retried & ~now.suspect, limits, context)
+            outcome = outcome_of(now, answer, retried & ~now.suspect, limits, context)
             return self._step(now, answer, outcome, context)
 
         now = numerics.when(accepted, step, now)
@@ -179,7 +164,7 @@ class Adaptive(Method[Iterate]):
         now, limits = _take_stock(now, outcome, rougher, context)
         now = _restart_if_fresh(now, outcome, limits, context)
         now, slot = _add_cut(now, outcome, answer.payload)
-        now = _learn(now, outcome, slot, limits, moves)
+        now = learn(now, outcome, slot, limits, moves)
         now = self._propose(now, limits.doubt, context)
         return _decide(now, limits, context)
 
@@ -190,7 +175,7 @@ class Adaptive(Method[Iterate]):
         """
         bundle, distances = now.bundle, now.bundle.distances
         needed = proximity.convexification(now.eta, bundle.errors + slack, distances, bundle.live)
-        dilates = _dilates(now)
+        dilates = is_dilating(now)
         size = jnp.where(dilates, min(bundle.offsets.shape), proximity.FLOOR_SIZE)
         eta, mu = proximity.balanced(needed, now.mu, size)
         errors = jnp.maximum(bundle.errors + eta * distances, 0)
@@ -211,36 +196,6 @@ class Adaptive(Method[Iterate]):
                 aggregate=found.subgradient, cancellation=numerics.ratio(found.typical, predicted)
             ),
         )
-
-
-def _dilates(now: Iterate) -> Array:
-    timed = now.memory.pace
-    return jnp.asarray(isinstance(now.metric, Dense)) if timed is None else timed.dilates
-
-
-def _descent_test(
-    now: Iterate, answer: Answer, cleared: Array, limits: Thresholds, context: Context
-) -> Outcome:
-    """Step 4: (28). A cut is `cleared` if a retrial has shown the loss to be merely nonconvex."""
-    predicted = jnp.where(now.fresh, 1, jnp.maximum(now.predicted_decrease, numerics.tiny(now.mu)))
-    decrease = jnp.where(context.first, 0, now.value - answer.value)
-    offset = now.trial - now.centre
-    error = decrease + answer.subgradient @ offset + answer.error
-    tame = -decrease * numerics.eps(error) ** WILD <= predicted + now.memory.watch.reach
-    usable = jnp.isfinite(error) & (tame | now.fresh)
-    decrease, offset, subgradient = (
-        jnp.where(usable, part, 0) for part in (decrease, offset, answer.subgradient)
-    )
-    gain = jnp.where(now.fresh, 0, decrease / predicted)
-    # A leap is taken at any height. A scout is taken if it is really lower, or is down a concave
-    # slope, where eta would turn its cut around.
-    lower = (decrease > limits.real_decrease) | ((decrease > 0) & (error < -limits.doubt))
-    lands = now.memory.appeal.away | (lower & (now.memory.audit.failures == 0))
-    serious = jnp.where(now.fresh, lands, gain >= DESCENT)
-    error = jnp.where(jnp.isfinite(error), error, -jnp.inf)
-    bend = stopping.BEND * (jnp.abs(subgradient) @ jnp.abs(offset))
-    bend = jnp.where(cleared & usable, jnp.abs(error), bend)
-    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, serious, bend)
 
 
 def _take_stock(
@@ -305,70 +260,6 @@ def _add_cut(now: Iterate, outcome: Outcome, payload: Array | None) -> tuple[Ite
         centre_slot=jnp.where(now.fresh, slot, bundle.centre_slot),
     )
     return now._replace(bundle=bundle), slot
-
-
-def _mu_factor(now: Iterate, outcome: Outcome, piece: pieces.Piece, limits: Thresholds) -> Array:
-    memory, dilates = now.memory, _dilates(now)
-    # Only what exceeds the noise and rounding may raise mu.
-    gain = jnp.minimum(outcome.decrease + limits.doubt, 0) / outcome.predicted
-    error = (outcome.error - limits.doubt) / outcome.predicted
-    # Short steps prove nothing, so a check raises mu only after a gross overshoot.
-    is_free = dilates & (memory.watch.passes < stopping.RESTART_PASS)
-    after_null = proximity.factor_after_null(gain, error, memory.cancellation, is_free)
-    tightening = proximity.tightening(gain, memory.cancellation / stopping.caution(memory.watch))
-    after_null *= jnp.where(dilates, 1, tightening)
-    factor = jnp.where(
-        outcome.serious,
-        proximity.factor_after_serious(outcome.gain, memory.nulls, dilates),
-        jnp.where(outcome.usable, after_null, proximity.RETREAT),
-    )
-    scaling = proximity.factor_from_piece(piece.curvature / now.mu, piece.weight)
-    factor *= jnp.where(dilates & outcome.usable & (is_free | (scaling < 1)), scaling, 1)
-    return jnp.where(now.fresh, 1, proximity.keep_dual_solvable(factor, memory.cancellation))
-
-
-def _learn(
-    now: Iterate, outcome: Outcome, slot: Array, limits: Thresholds, moves: Array
-) -> Iterate:
-    """Adjust eta, mu and the metric to the new cut, and move the centre by (19)."""
-    memory, bundle, slack = now.memory, now.bundle, limits.doubt
-    errors, distances = cuts.errors_at(bundle, slot, outcome.decrease)
-    apart = bundle.live & (distances > numerics.eps(errors) ** 0.5 * bundle.distances)
-    eta = proximity.eta_at_trial(now.eta, errors + slack, distances, apart)
-    piece = pieces.of_new_cut(
-        bundle, slot, errors, distances, apart & (bundle.slots != slot), slack
-    )
-    mu = now.mu * _mu_factor(now, outcome, piece, limits)
-
-    lesson = curvature.Lesson(
-        slot=slot,
-        step=outcome.offset,
-        jump=now.unheld(outcome.subgradient - memory.aggregate),
-        piece=piece,
-        cancellation=memory.cancellation,
-        serious=outcome.serious,
-        counts=outcome.usable & ~now.fresh,
-        dilates=_dilates(now),
-    )
-    metric, squares, bundle = curvature.observe(now.metric, memory.squares, bundle, mu, lesson)
-    bundle = cuts.recentre(bundle, slot, outcome.offset, outcome.decrease, moves)
-    metric, squares, bundle, absorbed = curvature.apply(
-        metric, squares, bundle, mu, now.units, lesson.dilates
-    )
-    if memory.pace is not None and squares is not None:
-        before = cuts.row(now.bundle.subgradients, now.bundle.centre_slot)
-        bends, is_ending = outcome.offset * (outcome.subgradient - before), memory.watch.passes > 0
-        timed = pace.after_step(memory.pace, squares.seen, now.best_value, bends, is_ending)
-        memory = memory._replace(pace=timed)
-    return now._replace(
-        bundle=bundle,
-        metric=metric,
-        eta=eta / absorbed,
-        mu=mu / absorbed,
-        memory=memory._replace(
-            squares=squares, nulls=jnp.where(moves | now.fresh, 0, memory.nulls + 1)
-        ),
-    )
 
 
 def _is_about_to_overflow(value: Array, ceiling: Array) -> Array:
