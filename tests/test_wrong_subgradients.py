@@ -18,7 +18,7 @@ def test_the_minimum_or_a_suspect(fault, dtype):
     assert good[successes].all()
     stalls = [solution for solution in solutions if solution.status == rpb.Status.STALLED]
     assert all("subgradient is suspect" in solution.message for solution in stalls)
-    assert successes.sum() + len(stalls) >= 18
+    assert successes.sum() + len(stalls) == 20
     if fault == "none":
         assert successes.all()
         assert not any(solution._suspect for solution in solutions)

@@ -63,6 +63,11 @@ def adjourned(audit: Audit, heard: Array) -> Audit:
     )
 
 
+def is_held_back(now: Iterate) -> Array:
+    """By a suspect's cuts, which may be wrong ones that were taken too close to be tested."""
+    return now.suspect & (now.eta > now.mu)
+
+
 def _length(now: Iterate, way: Array) -> Array:
     return numerics.rough_norm(now.metric.offset(way))
 
@@ -100,10 +105,11 @@ def _gravest(
 
     # A scout's cut should pass through the centre. Below it there, a wrong one is above beyond.
     # That way is also tried where no other would show a fault: at a new low, for a suspect
-    # oracle, and for a zero.
+    # oracle, for a zero, and after a fall that is steeper than the slopes at both its ends.
     error = rise + answer.subgradient @ offset
     checking = now.memory.watch.passes >= RESTART_PASS
     doubtful = (checking & (now.suspect | (rise > 0))) | jnp.all(answer.subgradient == 0)
+    doubtful |= rise + cuts.row(bundle.subgradients, bundle.centre_slot) @ offset > least
     mirrored = (now.fresh & (error > limits.real_decrease)) | (doubtful & (error > 0))
     side = jnp.where(mirrored, -1, 1).astype(offset.dtype)
     central = charge(-side * offset, side * rise)
@@ -139,7 +145,9 @@ def examine(now: Iterate, answer: Answer, limits: Thresholds, context: Context) 
     closeness = CLOSENESS[0] * jnp.minimum(nearer, 1)
     closeness = jnp.clip(needed, closeness, CLOSENESS[1]) * (accused & again)
     step = context.allowed(now.trial + closeness * charge.way) - now.trial
-    failures = jnp.where(accused, wrong & ~again, -PARDON).astype(step.dtype)
+    # Such cuts creep on for ever, so they must not wear a failure off.
+    unaccused = jnp.where(is_held_back(now) & (audit.failures > 0), PARDON, -PARDON)
+    failures = jnp.where(accused, wrong & ~again, unaccused).astype(step.dtype)
     tilt = noise_on_step(now, context).grad * numerics.rough_norm(step)
     audit = Audit(
         height=answer.value - answer.error + answer.subgradient @ step - tilt,

@@ -14,6 +14,7 @@ from jax_rpb.methods.base import Answer, Context
 from jax_rpb.solution import is_success
 
 CLOSE = 1e-5  # of the sensitivity: a step that predicts less is too short to meet much curvature
+AUDIBLE = 30.0  # times the blur: much below that, values could no longer settle a retrial
 
 
 def vet(
@@ -23,7 +24,7 @@ def vet(
     memory = now.memory
     # An audit takes O(m n) and may take an evaluation, so it waits until there is a reason.
     wary = (memory.watch.passes >= stopping.RESTART_PASS) | now.suspect
-    close = now.predicted_decrease < jnp.maximum(CLOSE * memory.watch.sensitivity, limits.blur)
+    close = now.predicted_decrease < jnp.maximum(CLOSE * memory.watch.sensitivity, AUDIBLE * limits.blur)
     wary |= (now.eta > 0) & close
     audited = wary & answer.finite & ~(now.fresh & memory.appeal.away)
 

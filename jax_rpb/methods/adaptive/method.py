@@ -275,8 +275,7 @@ def _decide(now: Iterate, limits: Thresholds, context: Context) -> Iterate:
     slope = now.metric.slope(memory.aggregate)
     loose = jnp.max(jnp.abs(remainder)) > recovery.allowed_remainder(context)
     prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, remainder, loose)
-    # A suspect's cuts that hold the steps back may be wrong ones, taken too close to be tested.
-    trusted = (memory.audit.failures == 0) & ~(now.suspect & (now.eta > now.mu))
+    trusted = (memory.audit.failures == 0) & ~audit.is_held_back(now)
     watch = memory.watch._replace(consistent=memory.watch.consistent & trusted)
     verdict = stopping.judge(watch, now.value, prospect, limits)
     checks = jnp.where(verdict.descended & ~memory.appeal.away, 0, memory.appeal.checks)
