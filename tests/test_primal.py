@@ -23,6 +23,16 @@ def test_a_cover_is_feasible_and_costs_the_lp_bound(dtype):
     assert np.any((x > 0.1) & (x < 0.9))
 
 
+def test_the_closest_primal_is_kept_when_rounding_spoils_later_ones():
+    dual = lagrangians.random_cover(70)
+    options = {"method": rpb.Adaptive(12), "bounds": dual.bounds, "primal": dual.costs}
+    with jax.enable_x64(False):
+        path = list(states(lambda u: dual.oracle(np.asarray(u)), np.zeros(70), **options))
+        norms = [float(state.solution.certificate.subgradient_norm) for state in path[-150:]]
+    assert path[-1].solution.success
+    assert norms[-1] == min(norms)
+
+
 @pytest.mark.parametrize(
     "method", [rpb.Adaptive(4), rpb.Classic(0.01, 1e9, bundle_size=4)], ids=["Adaptive", "Classic"]
 )

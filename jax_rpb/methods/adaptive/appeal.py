@@ -136,7 +136,7 @@ def proceed(now: Iterate, context: Context) -> Iterate:
     """After a step that made a claim, or that follows a leap: go on, leap, check again or end."""
     appeal, watch = now.memory.appeal, now.memory.watch
     assert now.claim is not None
-    made = Claim(now.centre, now.value, now.status, *recovery.evidence(now, context))
+    made = now.claim if context.recovers else recovery.claim(now, context)
     claim = numerics.select(appeal.away, now.claim, made)
     changes = now.unheld(cuts.slope_changes(now.bundle, now.memory.aggregate))
     way = jnp.where(appeal.away, appeal.way, _first_leap(now, changes, context))

@@ -1,14 +1,14 @@
 """When `Adaptive` asks for a point other than the model's.
 
 Before a step, an answer may be held back for a retrial (`audit`) or a recall (`restart`). After
-one, a claim of success is heard (`appeal`), and a restart gets its scout.
+one, a claim of success is refined (`recovery`) and heard (`appeal`), and a restart gets its scout.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.cuts.model import Iterate, aside
-from jax_rpb.methods.adaptive import appeal, audit, restart, stopping
+from jax_rpb.methods.adaptive import appeal, audit, recovery, restart, stopping
 from jax_rpb.methods.adaptive.thresholds import Thresholds
 from jax_rpb.methods.base import Answer, Context
 from jax_rpb.solution import is_success
@@ -24,8 +24,8 @@ def vet(
     memory = now.memory
     # An audit takes O(m n) and may take an evaluation, so it waits until there is a reason.
     wary = (memory.watch.passes >= stopping.RESTART_PASS) | now.suspect
-    close = now.predicted_decrease < jnp.maximum(CLOSE * memory.watch.sensitivity, AUDIBLE * limits.blur)
-    wary |= (now.eta > 0) & close
+    close = jnp.maximum(CLOSE * memory.watch.sensitivity, AUDIBLE * limits.blur)
+    wary |= (now.eta > 0) & (now.predicted_decrease < close)
     audited = wary & answer.finite & ~(now.fresh & memory.appeal.away)
 
     now = now._replace(memory=memory._replace(audit=audit.adjourned(memory.audit, audited)))
@@ -39,6 +39,9 @@ def vet(
 
 def change(now: Iterate, stepped: Array, limits: Thresholds, context: Context) -> Iterate:
     """Hear a claim of success, and choose the first trial of a restart."""
+    if context.recovers:
+        refining = stepped & recovery.is_due(now) & ~now.memory.appeal.away
+        now = aside(refining, lambda now: recovery.refine(now, context), now)
     appealing = stepped & (is_success(now.status) | now.memory.appeal.away)
     now = aside(appealing, lambda now: appeal.proceed(now, context), now)
 

@@ -24,7 +24,6 @@ from jax_rpb.methods.adaptive import (
     curvature,
     pace,
     proximity,
-    recovery,
     restart,
     stopping,
     units,
@@ -273,8 +272,7 @@ def _decide(now: Iterate, limits: Thresholds, context: Context) -> Iterate:
     memory = now.memory
     remainder = numerics.ratio(memory.aggregate, memory.envelope)
     slope = now.metric.slope(memory.aggregate)
-    loose = jnp.max(jnp.abs(remainder)) > recovery.allowed_remainder(context)
-    prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, remainder, loose)
+    prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, remainder)
     trusted = (memory.audit.failures == 0) & ~audit.is_held_back(now)
     watch = memory.watch._replace(consistent=memory.watch.consistent & trusted)
     verdict = stopping.judge(watch, now.value, prospect, limits)

@@ -11,19 +11,18 @@ from jax_rpb import numerics
 from jax_rpb.cuts import bounded
 from jax_rpb.cuts import bundle as cuts
 from jax_rpb.cuts.bundle import Bundle, Reaction
-from jax_rpb.cuts.model import Iterate
+from jax_rpb.cuts.model import Claim, Iterate
 from jax_rpb.cuts.qp import reweighted
 from jax_rpb.methods.adaptive import units
+from jax_rpb.methods.adaptive.stopping import LAST_PASS
+from jax_rpb.methods.adaptive.thresholds import REAL_DECREASE
 from jax_rpb.methods.base import Context
-from jax_rpb.solution import Certificate
+from jax_rpb.solution import Certificate, Status, is_success, status_code
 from jax_rpb.tracing.box import Box
 
 REMAINDER = 0.005  # times the root of the accuracy: the share of each slope that may be left
-
-
-def allowed_remainder(context: Context) -> Array:
-    """Of the aggregate, as a share of each coordinate's usual size, before a solve may end."""
-    return REMAINDER * jnp.sqrt(context.accuracy) if context.recovers else jnp.asarray(jnp.inf)
+GAIN = 0.9  # the share to which what is left must fall, to count
+PATIENCE = 100  # steps without such a gain, and one more for each variable
 
 
 def _cancelled(now: Iterate, worth: Array) -> Bundle:
@@ -49,17 +48,67 @@ def _reaction(now: Iterate, bundle: Bundle, box: Box | None) -> Reaction | None:
     return Reaction(normal, bounded.slack(Box(*(side - now.centre for side in box)), normal))
 
 
-def evidence(now: Iterate, context: Context) -> tuple[Certificate, Array | None]:
-    """A claim's certificate and payload. An inner solution has the certificate's own weights."""
+def claim(now: Iterate, context: Context) -> Claim:
+    """For a success that has no inner solution to refine."""
     certificate = cuts.certificate(now.bundle, now.reaction)
-    if now.bundle.payloads is None:
-        return certificate, None
-    if not context.recovers:
-        return certificate, cuts.payload(_cancelled(now, context.accuracy))
-    bundle = _cancelled(now, allowed_remainder(context) ** 2)
-    closer = cuts.certificate(bundle, _reaction(now, bundle, context.box))
-    return numerics.select(
-        closer.subgradient_norm < certificate.subgradient_norm,
-        (closer, cuts.payload(bundle)),
-        (certificate, cuts.payload(now.bundle)),
+    payloads = now.bundle.payloads
+    payload = None if payloads is None else cuts.payload(_cancelled(now, context.accuracy))
+    return Claim(now.centre, now.value, now.status, certificate, payload)
+
+
+def _closest(now: Iterate, allowed: Array, box: Box | None) -> tuple[Claim, Array]:
+    """By the model's weights or by new ones, and whether it leaves more than is `allowed`."""
+
+    def weighed(bundle: Bundle, reaction: Reaction | None) -> tuple[Certificate, Array, Array]:
+        left = bundle.weights @ bundle.subgradients + (0 if reaction is None else reaction.normal)
+        loose = jnp.max(jnp.abs(numerics.ratio(left, now.memory.envelope))) > allowed
+        return cuts.certificate(bundle, reaction), bundle.weights, loose
+
+    bundle = _cancelled(now, allowed**2)
+    new, own = weighed(bundle, _reaction(now, bundle, box)), weighed(now.bundle, now.reaction)
+    is_closer = new[0].subgradient_norm < own[0].subgradient_norm
+    certificate, weights, loose = numerics.select(is_closer & _backs(new[0], now), new, own)
+    payload = cuts.payload(bundle._replace(weights=weights))
+    return Claim(now.centre, now.value, now.status, certificate, payload), loose
+
+
+def _backs(certificate: Certificate, now: Iterate) -> Array:
+    """Whether its error leaves no room for a real decrease."""
+    return certificate.error <= REAL_DECREASE * now.memory.watch.reach
+
+
+def is_due(now: Iterate) -> Array:
+    assert now.claim is not None
+    return is_success(now.status) | is_success(now.claim.status)
+
+
+def refine(now: Iterate, context: Context) -> Iterate:
+    """Hold a success back while longer steps make the slopes cancel more closely.
+
+    Rounding undoes that in the end, so the claim keeps the closest. It lapses after a real decrease
+    or a wrong subgradient.
+    """
+    best, watch = now.claim, now.memory.watch
+    assert best is not None
+    is_new = ~is_success(best.status)
+    found, loose = _closest(now, REMAINDER * jnp.sqrt(context.accuracy), context.box)
+    found = found._replace(status=jnp.where(is_new, now.status, best.status))
+    gains = found.certificate.subgradient_norm < GAIN * best.certificate.subgradient_norm
+    taken = is_new | ((gains | ~loose) & _backs(found.certificate, now))
+    ends = (taken & ~loose) | (~taken & (watch.waiting > PATIENCE + now.centre.size))
+    ends |= ~jnp.isfinite(now.predicted_decrease)
+
+    held = watch._replace(
+        passes=jnp.full_like(watch.passes, LAST_PASS),
+        waiting=jnp.where(taken, 0, watch.waiting),
+        doubts=jnp.zeros_like(watch.doubts),
     )
+    running = status_code(Status.RUNNING)
+    refined = now._replace(
+        fresh=jnp.zeros_like(now.fresh),
+        status=jnp.where(ends, found.status, running),
+        claim=numerics.select(taken, found, best),
+        memory=now.memory._replace(watch=held),
+    )
+    lapses = ~is_new & ((watch.waiting == 0) | (now.memory.audit.failures > 0))
+    return numerics.select(lapses, now._replace(claim=best._replace(status=running)), refined)

@@ -6,13 +6,11 @@ between. Each pass makes the next harder by lowering mu, and the second starts a
 forgets the bundle and the metric.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb import numerics
 from jax_rpb.methods.adaptive.thresholds import NOISE_SHARE, REAL_DECREASE, Thresholds
 from jax_rpb.methods.adaptive.watch import Watch
 from jax_rpb.solution import Status, first_status
@@ -20,7 +18,6 @@ from jax_rpb.solution import Status, first_status
 STRETCH = 30.0  # by which mu falls after each pass
 RESTART_PASS = 2
 LAST_PASS = 5
-PASSES_PER_DIGIT = 2.0  # more, while the aggregate is loose, for each digit of the dtype
 LARGEST_REMAINDER = 0.25  # a gross test, on subgradients alone, that no wrong value can fool
 MOST_JUMPS = 12.0  # at which the solve ends. More than one rules out a success
 # Checks that may end unconvincingly before the solve is called stalled. Noise fails some by chance.
@@ -38,7 +35,6 @@ class Prospect(NamedTuple):
     predicted: Array
     sloping: Array  # the part of that which the aggregate's slope gives, and a stretch multiplies
     remainder: Array  # the aggregate subgradient, as a share of each coordinate's usual size
-    loose: Array  # the caller needs less of it than a success does
 
 
 class _Test(NamedTuple):
@@ -107,21 +103,11 @@ def _take_test(watch: Watch, prospect: Prospect, limits: Thresholds) -> _Test:
     passes = watch.passes + passing
     last = jnp.where(watch.passes < RESTART_PASS, RESTART_PASS, LAST_PASS)
     passes = jnp.maximum(passes, last * (passing & _is_foregone(last - passes, prospect, limits)))
-    return _Test(passing, passes, passing & (passes >= LAST_PASS) & ~_goes_on(watch, prospect))
-
-
-def _patience(prospect: Prospect) -> int:
-    return min(PATIENCE[0] + PATIENCE[1] * prospect.remainder.size, 2**29)
-
-
-def _goes_on(watch: Watch, prospect: Prospect) -> Array:
-    """Past the last pass. Each further stretch makes the subgradients cancel more closely."""
-    most = LAST_PASS - PASSES_PER_DIGIT * math.log10(numerics.eps(prospect.predicted))
-    return prospect.loose & (watch.passes < most) & (watch.waiting < _patience(prospect))
+    return _Test(passing, passes, passing & (passes >= LAST_PASS))
 
 
 def _gives_up(watch: Watch, prospect: Prospect) -> Array:
-    patience = _patience(prospect) * (1 + (watch.passes >= LAST_PASS))
+    patience = min(PATIENCE[0] + PATIENCE[1] * prospect.remainder.size, 2**30)
     return ~jnp.isfinite(prospect.predicted) | (watch.waiting > patience)
 
 
