@@ -21,6 +21,9 @@ from jax_rpb.tracing.box import Box
 WAY = 1.0  # times the root of eps, of a variable's size. A step is eps^(1/6) of that way
 LONGEST_WAY = 0.01  # of a variable's size
 SHORTEST_WAY, SHORTEST_STEP = 64.0, 4.0  # roundings of a variable whose range is narrow
+# The cut is told where it was taken, so only a kink on the way makes it wrong. The whole of the
+# way's effect would end solves a digit early, and a tenth of it stalls some.
+NOISY_SHARE = 0.3
 FORGETTING = 0.9  # of the largest recent slopes
 
 
@@ -100,7 +103,7 @@ class Differences:
         self._slopes = np.where(known[:, None], recent, self._slopes)
 
     def noise(self, cuts: Cuts, weights: np.ndarray) -> float:
-        """How far the way may move the weighted sum of the functions."""
+        """What to declare, for how far the way may move the weighted sum of the functions."""
         slopes = rounded(combined(weights, self._slopes), cuts.way.dtype)
         with np.errstate(over="ignore"):  # on a run-away
-            return float(np.linalg.norm(slopes * cuts.way))
+            return NOISY_SHARE * float(np.linalg.norm(slopes * cuts.way))
