@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 
 import jax
 import matplotlib
@@ -20,6 +21,18 @@ gc.set_threshold(100_000, 50)  # JAX's caches are large, and slow to sweep
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """The package trims its own caches, but not JAX's. A quick test has compiled little."""
+    from jax_rpb.tracing.recent import is_crowded  # the package reads XLA_FLAGS on import
+
+    start = time.perf_counter()
+    yield
+    if time.perf_counter() - start > 1 and is_crowded():
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])

@@ -3,6 +3,7 @@
 import itertools
 import os
 import signal
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from jax_rpb.drivers import evaluations, shared_step, shortcut
+from jax_rpb.tracing import recent
 from tests.helpers import assert_same_leaves, compilations, l1, python
 
 needs_the_shortcut = pytest.mark.skipif(not shortcut._HAS_A_SPARE_THREAD, reason="one core")
@@ -58,6 +60,17 @@ def test_the_step_compiles_once(context, monkeypatch):
             with jax.enable_x64(False):
                 rpb.minimize(l1, jnp.full(1, 0.5), 1.0, method=rpb.Classic(bundle_size=3))
     assert len(found) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps so")
+@pytest.mark.parametrize(("share", "kept"), [(1, range(20)), (0, range(19 - recent.FEW, 20))])
+def test_old_programs_are_freed_before_the_memory_maps_run_out(share, kept, monkeypatch):
+    cache = recent.Recent(64)
+    for key in range(19):
+        cache.keep(key, object())
+    monkeypatch.setattr(recent, "CROWDED", share)
+    cache.find_or_make(19, object)
+    assert list(cache) == list(kept)
 
 
 @pytest.mark.parametrize("kind", ["adaptive", "classic", "noisy"])

@@ -85,11 +85,13 @@ def _program(oracle: Oracle, form: Form, leaves: list[Any]) -> Program:
     rules = oracle.derivative_key() if found.has_rules else None
     key = (form, found.key, rules, jax.tree.structure(oracle.outputs), *map(id, owners))
     key += (oracle.axes, oracle.result_axes, settings_token())
-    program = _by_program.find(key)
-    if program is None:
-        program = _by_program.keep(key, Program(oracle, found.has_callbacks))
+
+    def make() -> Program:
+        program = Program(oracle, found.has_callbacks)
         program.watchers = [weakref.ref(o, lambda _: _by_program.pop(key, None)) for o in owners]
-    return program
+        return program
+
+    return _by_program.find_or_make(key, make)
 
 
 def _trace(
