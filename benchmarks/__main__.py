@@ -47,6 +47,7 @@ PARTS = {
         reliability.stress,
         reliability.forced,
         reliability.noise,
+        rules.hardships,
         derivatives.jacobians,
         derivatives.gradient,
         derivatives.denoiser,

@@ -176,20 +176,24 @@ def _on_all(without: Collection[str]) -> Endings:
     return Endings(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def rules() -> None:
+def hardships() -> None:
     usual = _on_all(())
-    wide = np.repeat(list(COUNTS), 2 * np.array(list(COUNTS.values()))) == max(COUNTS)
-    hardships = np.concatenate(
+    kinds = np.concatenate(
         [np.tile(FIRST_SEED + np.arange(count), 2) for count in COUNTS.values()]
     ) % len(planted.HARDSHIPS)
     table(
         "The planted problems, with every rule",
         ["hardship", "runs", "true successes", "false"],
         (
-            [name, *(np.sum(flags & (hardships == k)) for flags in (True, usual.true, usual.false))]
+            [name, *(np.sum(flags & (kinds == k)) for flags in (True, usual.true, usual.false))]
             for k, name in enumerate(planted.HARDSHIPS)
         ),
     )
+
+
+def rules() -> None:
+    usual = _on_all(())
+    wide = np.repeat(list(COUNTS), 2 * np.array(list(COUNTS.values()))) == max(COUNTS)
 
     def row(rule: str) -> list[Any]:
         found = _on_all([rule])
