@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from jax_rpb.cuts.metric import Dense, Diagonal, Subspace
+from jax_rpb.methods.adaptive import pace
 from tests.helpers import states
 
 N = 12
@@ -70,6 +71,15 @@ def test_the_size_and_the_memory_choose_the_metric(monkeypatch):
     assert metric(600).basis.shape == (600, 600)
     monkeypatch.setenv("JAX_RPB_MEMORY_LIMIT_GB", "0.01")
     assert metric(600).basis.size * 8 < 1e7 / 4
+
+
+@pytest.mark.parametrize("holds_all", [False, True])
+def test_slowness_alone_starts_only_a_subspace_that_forgets_nothing(holds_all):
+    state, bends = pace.first_pace(jnp.zeros(3)), jnp.ones(3)  # of a separable loss
+    for window in (1, 2, 3):
+        value = jnp.asarray(10.0 - window)
+        state = pace.after_step(state, window * pace.WINDOW, value, bends, np.False_, holds_all)
+    assert state.dilates == holds_all
 
 
 @pytest.mark.parametrize("coupled", [False, True])

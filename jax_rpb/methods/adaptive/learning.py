@@ -5,7 +5,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.cuts import bundle as cuts
-from jax_rpb.cuts.metric import Dense
+from jax_rpb.cuts.metric import Dense, Subspace
 from jax_rpb.cuts.model import Iterate
 from jax_rpb.methods.adaptive import (
     curvature,
@@ -69,10 +69,13 @@ def learn(now: Iterate, outcome: Outcome, slot: Array, limits: Thresholds, moves
     metric, squares, bundle, absorbed = curvature.apply(
         metric, squares, bundle, mu, now.units, lesson.dilates
     )
-    if memory.pace is not None and squares is not None:
+    if isinstance(metric, Subspace) and memory.pace is not None and squares is not None:
         before = cuts.row(now.bundle.subgradients, now.bundle.centre_slot)
         bends, is_ending = outcome.offset * (outcome.subgradient - before), memory.watch.passes > 0
-        timed = pace.after_step(memory.pace, squares.seen, now.best_value, bends, is_ending)
+        rank, size = metric.basis.shape
+        timed = pace.after_step(
+            memory.pace, squares.seen, now.best_value, bends, is_ending, rank == size
+        )
         memory = memory._replace(pace=timed)
     return now._replace(
         bundle=bundle,

@@ -31,11 +31,16 @@ def first_pace(like: Array) -> Pace:
     return Pace(unknown, unknown, jnp.zeros_like(unknown), jnp.zeros((), bool))
 
 
-def after_step(pace: Pace, steps: Array, value: Array, bends: Array, is_ending: Array) -> Pace:
-    """`bends` has each variable's step times the change in its slope."""
+def after_step(
+    pace: Pace, steps: Array, value: Array, bends: Array, is_ending: Array, holds_all: bool
+) -> Pace:
+    """`bends` has each variable's step times the change in its slope.
+
+    A subspace with too few directions forgets some, so slowness alone does not start it.
+    """
     coupling = pace.coupling + numerics.ratio(jnp.sum(jnp.maximum(-bends, 0)), jnp.sum(abs(bends)))
     decrease = pace.value - value
-    lags = (decrease >= SLOW * pace.decrease) | (coupling > COUPLING * WINDOW)
+    lags = (holds_all & (decrease >= SLOW * pace.decrease)) | (coupling > COUPLING * WINDOW)
     dilates = pace.dilates | (lags & ~is_ending & (decrease < jnp.inf))
     judged = Pace(value, decrease, jnp.zeros_like(coupling), dilates)
     return numerics.select(steps % WINDOW == 0, judged, pace._replace(coupling=coupling))
