@@ -13,7 +13,6 @@ import jax_rpb as rpb
 from benchmarks.suite import numpy_oracle
 from jax_rpb.drivers import turns
 from jax_rpb.tracing import programs
-from jax_rpb.tracing.programs import equations
 from tests.helpers import assert_same_leaves, l1, python, states
 
 CALLBACK = r"custom_call @\w*callback"
@@ -186,8 +185,9 @@ def test_the_members_of_a_batch_end_as_they_do_alone(rows):
     batch = jax.vmap(jax.vmap(quantile))(tilts)
     assert batch.success.all()
     assert_allclose(batch.x, np.quantile(points, tilts, method="inverted_cdf"), atol=1e-4)
-    names = {e.primitive.name for e in equations(jax.make_jaxpr(jax.vmap(quantile))(tilts[0]))}
-    assert ("custom_vmap_call" in names) == (rows == 5)
+    # In turns, there is a loop over the seven members.
+    program = jax.make_jaxpr(jax.vmap(quantile))(jnp.ones(7))
+    assert ("length=7" in str(program)) == (rows == 5)
 
 
 def test_a_loss_that_sums_over_the_batch_sees_all_of_it():

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jax_rpb import numerics
@@ -40,6 +41,28 @@ def _marked(holds: Array, results: PyTree, causes: PyTree) -> PyTree:
     return jax.tree.map(marked, results)
 
 
+@custom_vmap
+def _true_for_each_member(causes: PyTree) -> Array:
+    return jnp.ones((), bool)
+
+
+@_true_for_each_member.def_vmap
+def _true_for_the_batch(size: int, _: Any, causes: PyTree) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_true_for_each_member(causes), size), True
+
+
+def _batched_alike(
+    solution: Solution, verdict: Verdict, causes: PyTree
+) -> tuple[Solution, Verdict]:
+    """Under a `vmap` of any of the causes, every result has the batch as its first axis.
+
+    `vmap` of `jit` notes each result's batch axis from the plain solve. If a derivative is then
+    taken, JAX assumes without checking that the rule's results have the same.
+    """
+    true = _true_for_each_member(jax.tree.leaves((causes, solution.status)))
+    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), (solution, verdict))
+
+
 def differentiable(
     run: Callable[[Parameters, T], Solution],
     linearise: Callable[[Parameters, T], Linearised],
@@ -50,7 +73,8 @@ def differentiable(
 
     @jax.custom_jvp
     def solve(parameters: Parameters, box: Box | None, inputs: T) -> tuple[Solution, Verdict]:
-        return run(parameters, inputs), Verdict(*[jnp.ones((), bool)] * 2)
+        holds = jnp.ones((), bool)
+        return _batched_alike(run(parameters, inputs), Verdict(holds, holds), (parameters, inputs))
 
     def solve_jvp(primals: Any, dots: Any) -> Any:
         (parameters, box, inputs), (changes, box_changes, _) = primals, dots
@@ -80,7 +104,8 @@ def differentiable(
         found, verdict = apply(([changes[i] for i in moving], sides))
         named = dict(zip(("x", "fun", "aux", "multipliers"), found, strict=True))
         solution_dot = dataclasses.replace(jax.tree.map(_zero_like, solution), **named)
-        return (solution, verdict), (solution_dot, jax.tree.map(_zero_like, verdict))
+        result = _batched_alike(solution, verdict, (given, inputs))
+        return result, (solution_dot, jax.tree.map(_zero_like, verdict))
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)
     return lambda parameters, box, inputs: solve(parameters, box, jax.lax.stop_gradient(inputs))
