@@ -1,6 +1,7 @@
 import gc
 import os
 import time
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -10,13 +11,27 @@ from hypothesis import settings
 
 # Compiling is most of the suite's time, and these cut it to a third. `helpers.python` leaves them
 # out, so what it runs is compiled as it is for users.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+CHEAP_COMPILING = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+]
 if jax.__version_info__ < (0, 11):
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ["XLA_FLAGS"] = QUICK
+    CHEAP_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(CHEAP_COMPILING)
+
+# Subprocesses and notebooks inherit these, unless the caller has set others.
+INHERITED = {
+    "jax_compilation_cache_dir": str(Path(__file__).parent.parent / ".jax_cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0.0,
+    "jax_traceback_in_locations_limit": 0,  # deep stacks slow lowering
+}
+for name, value in INHERITED.items():
+    if name.upper() not in os.environ:
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks slow lowering
 gc.set_threshold(100_000, 50)  # JAX's caches are large, and slow to sweep
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
