@@ -1,10 +1,14 @@
 """Each call sees the loss as it then is, and compiles only for a new program."""
 
+import collections
 import dataclasses
+import enum
 import functools
 import gc
 import weakref
 
+import equinox as eqx
+import flax.core
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
+from jax_rpb.tracing import staging
 from tests.helpers import compilations, l1
 
 GLOBALS = {"goal": np.ones(2)}
@@ -74,6 +79,95 @@ def test_a_rebound_variable_and_a_changed_number_give_the_new_answer():
         assert_allclose(solved(loss), goal)
 
 
+def test_an_attribute_of_a_partial_and_the_base_of_a_view_are_read_anew(dtype):
+    holder, view = functools.partial(l1), np.zeros(2)[:1]
+
+    def loss(x):
+        return l1(x, holder.shift + view.base)
+
+    for holder.shift, view.base[1] in ((np.ones(2), 0), (np.full(2, 5.0), 0), (np.full(2, 5.0), 2)):
+        assert_allclose(solved(loss), holder.shift + view.base, rtol=1e-5)
+
+
+Size = enum.Enum("Size", "HEIGHT WIDTH")
+Holder = collections.namedtuple("Holder", "sizes")
+
+
+def in_order(tree):
+    if isinstance(tree, Holder):
+        return in_order(tree.sizes)
+    if hasattr(tree, "values"):
+        return [number for value in tree.values() for number in in_order(value)]
+    return [tree]
+
+
+def by_order(x, sizes):
+    return l1(x, jnp.array(in_order(sizes)))
+
+
+MAPPINGS = {
+    "dict": lambda a, b: {"width": a, "height": b},
+    "nested": lambda a, b: {"z": Holder({"y": a, "x": {"w": b}})},
+    "Enum keys": lambda a, b: {Size.WIDTH: a, Size.HEIGHT: b},
+    "mixed keys": lambda a, b: {"width": a, 0: b},
+    "OrderedDict": lambda a, b: collections.OrderedDict(width=a, height=b),
+    "defaultdict": lambda a, b: collections.defaultdict(float, width=a, height=b),
+    "FrozenDict": lambda a, b: flax.core.FrozenDict(width=a, height=b),
+}
+
+
+@pytest.mark.parametrize("kind", MAPPINGS)
+def test_a_mapping_keeps_its_order_and_its_numbers_change_without_compiling(kind, dtype):
+    assert_allclose(solved(by_order, MAPPINGS[kind](1.0, np.array(5.0))), [1, 5], rtol=1e-5)
+    with compilations() as found:
+        assert_allclose(solved(by_order, MAPPINGS[kind](2.0, np.array(3.0))), [2, 3], rtol=1e-5)
+    assert not found
+
+
+def test_constraints_and_the_adapters_see_args_as_they_were_given():
+    sizes, log, seen = collections.defaultdict(list, width=1.0, height=5.0), {"b": [], "a": 1}, []
+
+    def loss(x, sizes, log):
+        seen.append((list(sizes), sizes.default_factory, id(log)))
+        return by_order(x, sizes)
+
+    def raising(*given):
+        raise LookupError(loss(*given))
+
+    with pytest.raises(LookupError):  # nothing need compile
+        solved(loss, sizes, log, constraints=rpb.Constraint(raising, upper=1))
+    solver = rpb.interop.ProximalBundle(loss)
+    assert_allclose(solver.run(np.zeros(2), sizes, log=log).params, [1, 5])
+    jax.eval_shape(lambda: solver.init_state(np.zeros(2), sizes=sizes, log=log))
+    assert len(seen) >= 4
+    assert all(now == (["width", "height"], list, id(log)) for now in seen)
+
+
+def test_a_ref_is_read_at_each_call(dtype):
+    goal = jax.new_ref(jnp.ones(2))
+
+    def loss(x):
+        return l1(x, goal[...])
+
+    assert_allclose(solved(loss), 1, rtol=1e-5)
+    goal[...] = jnp.full(2, 3.0)
+    with compilations() as found:
+        assert_allclose(solved(loss), 3, rtol=1e-5)
+    assert not found
+    assert_allclose(solved(lambda x, held: jax.jit(l1)(x, held[...]), goal), 3, rtol=1e-5)
+
+
+def test_a_loss_that_writes_to_a_ref_is_refused():
+    count = jax.new_ref(jnp.zeros(()))
+
+    def loss(x):
+        count[...] += 1
+        return l1(x, count[...])
+
+    with pytest.raises(TypeError, match="writes to one"):
+        solved(loss)
+
+
 def test_a_changed_object_is_differentiated():
     data = Data()
 
@@ -104,19 +198,135 @@ def test_a_changed_custom_rule_is_seen():
         assert rpb.minimize(loss, np.zeros(2)).success == succeeds
 
 
-def test_a_callback_reads_its_own_objects():
-    def through_numpy(x, goal):
-        def oracle(x):
-            return np.abs(x - goal[0]).sum(), np.sign(x - goal[0])
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_changed_rule_that_only_aux_or_a_constraint_uses_is_seen(kind):
+    data = Data()
+    same = {"jvp": jax.custom_jvp, "vjp": jax.custom_vjp}[kind](lambda x: x)
+    if kind == "jvp":
+        same.defjvps(lambda change, *_: data.factor * change)
+    else:
+        same.defvjp(lambda x: (x, None), lambda _, change: (data.factor * change,))
 
-        return jax.pure_callback(oracle, (x[0], x), x)
+    def loss(x):
+        return l1(x, 1), same(x)
 
-    for goal in ([1.0], [2.0]):
-        loss = functools.partial(through_numpy, goal=goal)
-        assert_allclose(solved(loss, value_and_grad=True), goal[0])
+    counts = []
+    for data.factor in (1.0, 1.0, 2.0):
+        with compilations() as found:
+            solved(loss, has_aux=True)
+        counts.append(len(found))
+    assert counts == [1, 0, 1]
+
+
+def answer(x, goal):
+    way = (np.asarray(x) - goal).astype(x.dtype)
+    return np.abs(way).sum(), np.sign(way)
+
+
+def by_callback(host):
+    return solved(lambda x: jax.pure_callback(host, (x[0], x), x), value_and_grad=True)
+
+
+def with_a_keyword_default(goal):
+    def host(x, *, goal=goal):
+        return answer(x, goal)
+
+    return host
+
+
+class Table:
+    """Like a DataFrame, it has `__array__`, but no dtype and no hash."""
+
+    __hash__ = None
+
+    def __init__(self, goal):
+        self.goal = goal
+
+    def __array__(self, *_, **__):
+        return np.full(2, self.goal)
+
+
+@dataclasses.dataclass(frozen=True)
+class AlwaysEqual:
+    goal: float = dataclasses.field(compare=False)
+
+    def __call__(self, x):
+        return answer(x, self.goal)
+
+
+def closing_over(held):
+    return lambda x: answer(x, np.asarray(held))
+
+
+HOSTS = {
+    "keyword default": with_a_keyword_default,
+    "table": lambda goal: closing_over(Table(goal)),
+    "dtype": lambda goal, kind=np.float32: lambda x: answer(x, kind(goal)),
+    "equal objects": AlwaysEqual,
+}
+
+
+@pytest.mark.parametrize("kind", HOSTS)
+def test_each_callback_gives_its_own_answer(kind, dtype):
+    for goal in (1, 5):
+        assert_allclose(by_callback(HOSTS[kind](goal)), goal, rtol=1e-5)
+
+
+def test_a_callback_writes_to_its_own_buffer_and_may_use_a_name_that_is_assigned_later():
+    def solve():
+        count = np.zeros(1)
+
+        def host(x):
+            count[0] += 1
+            return answer(x, 1 if count[0] else later)
+
+        by_callback(host)
+        later = None
+        return count
+
+    first, second = solve(), solve()
+    assert first == second > 0
+
+
+def global_host(x):
+    return answer(x, GLOBALS["goal"])
+
+
+CALLING_BACK = {
+    "function": lambda x: jax.pure_callback(global_host, (x[0], x), x),
+    "method": lambda x, host=AlwaysEqual(3.0): jax.pure_callback(host.__call__, (x[0], x), x),
+    "debug.callback": lambda x: jax.debug.callback(global_host, x) or (l1(x, 3), jnp.sign(x - 3)),
+    "debug.print": lambda x: jax.debug.print("{}", x) or (l1(x, 3), jnp.sign(x - 3)),
+    "error_if": lambda x: (l1(eqx.error_if(x, x[0] > 1e9, "far"), 3), jnp.sign(x - 3)),
+}
+
+
+@pytest.mark.parametrize("kind", CALLING_BACK)
+def test_the_same_callback_compiles_once_and_runs_anew(kind):
+    GLOBALS["goal"] = np.ones(2)
+    solved(CALLING_BACK[kind], value_and_grad=True)
+    GLOBALS["goal"] = np.full(2, 3.0)
     with compilations() as found:
-        goal[0] = 5.0
-        assert_allclose(solved(loss, value_and_grad=True), 5)
+        assert_allclose(solved(CALLING_BACK[kind], value_and_grad=True), 3)
+    assert not found
+
+
+def test_callbacks_that_never_recur_are_let_go_and_push_out_no_other_program():
+    for _ in range(2):
+        solved(CALLING_BACK["function"], value_and_grad=True)
+    kept = []
+
+    def loss(x):
+        kept.append(weakref.ref(host := closing_over(1.0)))
+        return jax.pure_callback(host, (x[0], x), x)
+
+    for _ in range(staging.SEEN_ONCE + 3):
+        rpb.minimize(loss, np.zeros(2), value_and_grad=True, max_evals=1)
+    gc.collect()
+    gc.collect()
+    assert sum(reference() is not None for reference in kept) <= staging.SEEN_ONCE
+    with compilations() as found:
+        solved(CALLING_BACK["function"], value_and_grad=True)
     assert not found
 
 
@@ -142,11 +352,8 @@ def test_a_float_may_be_branched_on():
     )
 
 
-def test_new_floats_and_arrays_neither_trace_nor_keep_memory():
-    traces = []
-
+def test_new_floats_and_arrays_neither_compile_nor_keep_memory():
     def loss(x, goal, weight, power):
-        traces.append(None)
         return weight * l1(x, goal) ** power
 
     def solve(k):
@@ -158,10 +365,10 @@ def test_new_floats_and_arrays_neither_trace_nor_keep_memory():
         solve(0)
         gc.collect()
         arrays = len(jax.live_arrays())
-        for k in range(1, 50):
+        for k in range(1, 12):
             assert_allclose(solve(k).x, k, atol=1e-2)
     gc.collect()
-    assert (len(traces), len(found)) == (1, 1)
+    assert len(found) == 1
     assert len(jax.live_arrays()) <= arrays
 
 

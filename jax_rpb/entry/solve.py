@@ -17,6 +17,7 @@ from jax_rpb.drivers import fused, relay, stepwise
 from jax_rpb.drivers.carry import Inputs
 from jax_rpb.drivers.turns import in_turns
 from jax_rpb.entry.choice import constrained_task, with_detour
+from jax_rpb.entry.recheck import rechecked
 from jax_rpb.methods import Method, Split
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.stepping.settings import Settings, settle
@@ -48,7 +49,8 @@ def minimize(
     Works under `jit` and `vmap`, and can be differentiated by `args`, by values that `fun` closes
     over, and by bounds and limits. A numerical failure is a status, never an exception. Each call
     sees `fun` and `args` as they then are. Arrays and floats in `args` change without compiling.
-    Ctrl-C raises a `KeyboardInterrupt` whose `solution` is the result so far.
+    Ctrl-C raises a `KeyboardInterrupt` whose `solution` is the result so far. An exception from
+    running `fun` has that too, and the `trial` at which it was raised.
 
     Args:
         fun: the loss, written in JAX, or an oracle from `perturb`.
@@ -98,6 +100,7 @@ def minimize(
         loss = staging.read((fun, args, {}), form, inputs)
         inputs = with_detour(inputs, method, tol, loss.program.oracle)
         solution = _unconstrained(loss, inputs, switches)
+    solution = rechecked(solution, loss, inputs)
     if solution.history is not None and not isinstance(solution.nfev, jax.core.Tracer):
         solution = dataclasses.replace(solution, history=_trimmed(solution.history, solution.nfev))
     return solution

@@ -7,7 +7,6 @@ traced loss gets these rules in place of JAX's.
 """
 
 import functools
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -16,11 +15,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.tracing import devices, programs
-
-# A loss is differentiated through these. What other primitives hold is left alone.
-_TRANSPARENT = ("jit", "scan", "cond", "while", "checkpoint", "remat2", "closed_call", "shard_map")
-# So that a compiled function inside the loss is not compiled again after each rewriting.
-_rewritings: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -82,32 +76,4 @@ def safe_rule(equation: Any) -> Callable[..., Array] | None:
     return functools.partial(_of_many, name == "reduce_max", axes)
 
 
-def _rewritten(equation: Any) -> Any:
-    replacement = safe_rule(equation)
-    if replacement is not None:
-        with equation.ctx.manager:
-            (safe,) = jax.make_jaxpr(replacement)(*(v.aval for v in equation.invars)).eqns
-        return safe.replace(invars=equation.invars, outvars=equation.outvars)
-    if equation.primitive.name in _TRANSPARENT:
-        params = {key: with_safe_extrema(value) for key, value in equation.params.items()}
-        if any(params[key] is not value for key, value in equation.params.items()):
-            return equation.replace(params=params)
-    return equation
-
-
-def with_safe_extrema(program: Any) -> Any:
-    """A jaxpr, or a tuple of them, with these rules put in. Anything else is left as it is."""
-    if type(program) is tuple:
-        parts = tuple(map(with_safe_extrema, program))
-        return program if all(a is b for a, b in zip(parts, program, strict=True)) else parts
-    if not hasattr(program, "eqns"):
-        return program
-    if program in _rewritings:
-        return _rewritings[program]
-    inner = programs.opened(program)
-    equations = [_rewritten(equation) for equation in inner.eqns]
-    if all(new is old for new, old in zip(equations, inner.eqns, strict=True)):
-        return program
-    rewritten = inner.replace(eqns=equations)
-    _rewritings[program] = rewritten if inner is program else program.replace(jaxpr=rewritten)
-    return _rewritings[program]
+with_safe_extrema = programs.Rewriter(safe_rule)

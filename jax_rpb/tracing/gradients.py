@@ -13,6 +13,7 @@ from jax_rpb.solution import PyTree
 from jax_rpb.tracing import programs
 from jax_rpb.tracing.extrema import with_safe_extrema
 from jax_rpb.tracing.layout import Layout
+from jax_rpb.tracing.primals import with_true_values
 
 TANGENTS_AT_ONCE = 64  # in forward mode; each holds a copy of the loss's intermediate values
 
@@ -22,6 +23,10 @@ UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+
+def with_safe_rules(program: Any) -> Any:
+    return with_safe_extrema(with_true_values(program))
 
 
 def needs_forward_mode(program: Any, fun: Callable[..., Any], *args: Any) -> bool:
@@ -90,7 +95,7 @@ def value_and_grad(fun: Callable[..., Any], has_aux: bool = False) -> Callable[.
             )
         except UNTRACEABLE:  # it branches on x in Python, so nothing compiles it as a whole
             return jax.value_and_grad(fun, has_aux=has_aux)(x, *args, **keywords)
-        program = with_safe_extrema(programs.opened(traced))
+        program = with_safe_rules(programs.opened(traced))
 
         def safe(x: PyTree) -> Any:
             outputs = jax.core.eval_jaxpr(program, traced.consts, *jax.tree.leaves(x))

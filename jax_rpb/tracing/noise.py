@@ -42,7 +42,7 @@ class _TracedBound:
     def __init__(self, bound: Callable[[PyTree], Any], layout: Layout) -> None:
         point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         traced = jax.make_jaxpr(lambda x: jnp.asarray(bound(layout.unflatten(x)), x.dtype))(point)
-        self._program, self._key = programs.opened(traced), programs.Fingerprint(traced).key
+        self._program, self._key = programs.opened(traced), programs.key_of(traced)
         self._constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
         self._source = weakref.ref(bound) if type(bound).__weakrefoffset__ else lambda: None
 

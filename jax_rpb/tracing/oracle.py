@@ -1,6 +1,9 @@
 """The caller's function as an oracle on flat vectors, traced and checked."""
 
+import contextlib
+import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,8 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.solution import PyTree
-from jax_rpb.tracing import devices, gradients, programs
-from jax_rpb.tracing.extrema import with_safe_extrema
+from jax_rpb.tracing import devices, gradients, primals, programs
 from jax_rpb.tracing.layout import Layout
 
 # Everything that the loss reads besides x: the values that it closes over, and then `args`.
@@ -51,6 +53,10 @@ class Oracle:
     def needs_forward_mode(self) -> bool:
         return gradients.needs_forward_mode(self.program, self.value, *self.types)
 
+    @functools.cached_property
+    def values_are_in_doubt(self) -> bool:
+        return primals.are_in_doubt(self.program)
+
     def run(self, x: Array, parameters: Parameters) -> PyTree:
         """`(value, subgradient or None, aux)`."""
         leaves = jax.core.eval_jaxpr(self.program, [], *parameters, x)
@@ -80,13 +86,39 @@ class Oracle:
             subgradient = forward(x, parameters) if given is None else given
         return value, jnp.concatenate([subgradient, *payload]), aux
 
+    def with_safe_rules(self) -> "Oracle":
+        return dataclasses.replace(self, program=gradients.with_safe_rules(self.program))
+
     def derivative_key(self) -> Hashable:
-        """Tells apart programs that differ only in their custom derivative rules."""
-        try:
-            traced = jax.make_jaxpr(jax.grad(self.value, (0, 1), allow_int=True))(*self.types)
-        except Exception:  # only the derivative in x need exist
-            traced = jax.make_jaxpr(self.answer)(*self.types)
-        return programs.Fingerprint(traced).key
+        """Tells apart programs that differ only in their custom derivative rules.
+
+        It covers every output, since aux has a derivative too, and holds any constraints.
+        """
+        x, parameters = self.types
+        inexact = [k for k, kind in enumerate(parameters) if _is_inexact(kind)]
+
+        def derivative(places: list[int], reverse: bool, x: Array, given: Parameters) -> Any:
+            def outputs(x: Array, *moved: Array) -> list[Array]:
+                new = dict(enumerate(given)) | dict(zip(places, moved, strict=True))
+                return list(filter(_is_inexact, jax.tree.leaves(self.run(x, list(new.values())))))
+
+            point = (x, *(given[k] for k in places))
+            if not reverse:
+                return jax.jvp(outputs, point, point)
+            found, pullback = jax.vjp(outputs, *point)
+            return pullback(found)
+
+        # Forward mode is the quicker to trace, but does not reach the rule of a `custom_vjp`.
+        has_vjp = any("vjp" in e.primitive.name for e in programs.equations(self.program))
+        for places, reverse in itertools.product((inexact, []), (has_vjp, not has_vjp)):
+            with contextlib.suppress(Exception):  # only the value's derivative in x need exist
+                attempt = functools.partial(derivative, places, reverse)
+                return programs.key_of(jax.make_jaxpr(attempt)(x, parameters))
+        return programs.key_of(jax.make_jaxpr(self.answer)(x, parameters))
+
+
+def _is_inexact(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
 
 
 def with_last(parameters: Parameters, last: Sequence[Array]) -> Parameters:
@@ -141,8 +173,8 @@ def _refuse_collectives(program: Any, axes: devices.Axes) -> None:
             )
 
 
-def trace_oracle(
-    fun: Callable[..., Any], types: Sequence[Any], form: Form, axes: devices.Axes = frozenset()
+def trace_as_written(
+    fun: Callable[..., Any], types: Sequence[Any], form: Form, axes: devices.Axes
 ) -> tuple[Oracle, Parameters]:
     """Trace `fun(x, *args)`, for `args` of these `types`. Also gives what it closes over."""
     layout, found = form.layout, list[devices.Axes]()
@@ -164,10 +196,18 @@ def trace_oracle(
             "rpb.step), or use rpb.interop.scipy_method."
         ) from error
     if found[0] != axes:  # else the gradient would be summed over the devices
-        return trace_oracle(fun, types, form, found[0])
+        return trace_as_written(fun, types, form, found[0])
     # The constants become arguments: they may be tracers, and the program outlives their trace.
     program = traced.jaxpr
     program = program.replace(constvars=[], invars=[*program.constvars, *program.invars])
     if axes:
         _refuse_collectives(program, axes)
-    return Oracle(with_safe_extrema(program), shapes, layout, axes, found[1]), list(traced.consts)
+    return Oracle(program, shapes, layout, axes, found[1]), list(traced.consts)
+
+
+def trace_oracle(
+    fun: Callable[..., Any], types: Sequence[Any], form: Form, axes: devices.Axes = frozenset()
+) -> tuple[Oracle, Parameters]:
+    """The same, ready to be differentiated."""
+    oracle, constants = trace_as_written(fun, types, form, axes)
+    return oracle.with_safe_rules(), constants

@@ -1,18 +1,20 @@
 """Traced programs: what they hold, and when two are the same."""
 
 import dataclasses
-import functools
 import hashlib
 import types
-from collections.abc import Hashable, Iterator
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-SMALL_ARRAY = 1 << 16  # bytes, up to which a copy or a hash costs less than tracing does
-_CUSTOM_RULES = ("custom_jvp", "custom_vjp")
-_FUNCTIONS = (types.FunctionType, types.MethodType, functools.partial)
+SMALL_ARRAY = 1 << 16  # bytes, up to which a hash costs less than tracing does
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+CALLS = ("jit", "closed_call", "core_call", "checkpoint", "remat2")
+# A loss is differentiated through these. What other primitives hold is left alone.
+_TRANSPARENT = (*CALLS, "scan", "cond", "while", "shard_map")
 
 
 def opened(program: Any) -> Any:
@@ -20,14 +22,25 @@ def opened(program: Any) -> Any:
     return getattr(program, "jaxpr", program)
 
 
+def _nested(equation: Any) -> Iterator[Any]:
+    for value in equation.params.values():
+        for inner in value if isinstance(value, tuple) else (value,):
+            if hasattr(inner, "eqns"):
+                yield inner
+
+
 def equations(program: Any) -> Iterator[Any]:
     """Every equation, nested ones too."""
     for equation in opened(program).eqns:
         yield equation
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else (value,):
-                if hasattr(inner, "eqns"):
-                    yield from equations(inner)
+        for inner in _nested(equation):
+            yield from equations(inner)
+
+
+def built_in_arrays(program: Any) -> list[Any]:
+    """Those that a `jit` inside it closes over."""
+    nested = (inner for equation in equations(program) for inner in _nested(equation))
+    return [array for inner in nested for array in getattr(inner, "consts", ())]
 
 
 def is_self_contained(program: Any) -> bool:
@@ -37,23 +50,89 @@ def is_self_contained(program: Any) -> bool:
     )
 
 
-def contents(array: Any) -> Hashable:
+def body(equation: Any) -> Any:
+    """Of a call, or of a function with a custom rule."""
+    return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def bind(equation: Any, *operands: Any) -> Any:
+    """The equation's operation, on other operands."""
+    with equation.ctx.manager:
+        return equation.primitive.bind(
+            *operands, **equation.primitive.get_bind_params(equation.params)
+        )
+
+
+class Rewriter:
+    """Replaces equations, nested ones too. `rule` gives what to call in place of one, or None."""
+
+    def __init__(self, rule: Callable[[Any], Callable[..., Any] | None]) -> None:
+        self._rule = rule
+        # So that a compiled function inside the loss is not compiled again after each rewriting.
+        self._done = weakref.WeakKeyDictionary[Any, Any]()
+
+    def __call__(self, program: Any) -> Any:
+        """Of a jaxpr, or a tuple of them. Anything else is left as it is."""
+        if type(program) is tuple:
+            parts = tuple(map(self, program))
+            return program if all(a is b for a, b in zip(parts, program, strict=True)) else parts
+        if not hasattr(program, "eqns"):
+            return program
+        if program not in self._done:
+            inner = opened(program)
+            new = [part for equation in inner.eqns for part in self._equations(equation)]
+            if list(map(id, new)) == list(map(id, inner.eqns)):
+                return program
+            changed = inner.replace(eqns=new)
+            self._done[program] = changed if inner is program else program.replace(jaxpr=changed)
+        return self._done[program]
+
+    def _equations(self, equation: Any) -> list[Any]:
+        if (replacement := self._rule(equation)) is not None:
+            with equation.ctx.manager:
+                traced = jax.make_jaxpr(replacement)(*(v.aval for v in equation.invars))
+            inner = opened(traced)
+            pairs = zip(
+                (*inner.invars, *inner.outvars), (*equation.invars, *equation.outvars), strict=True
+            )
+            outer = {id(own): variable for own, variable in pairs}
+            return [
+                part.replace(
+                    invars=[outer.get(id(v), v) for v in part.invars],
+                    outvars=[outer.get(id(v), v) for v in part.outvars],
+                )
+                for part in inner.eqns
+            ]
+        if equation.primitive.name in _TRANSPARENT:
+            params = {key: self(value) for key, value in equation.params.items()}
+            if any(params[key] is not value for key, value in equation.params.items()):
+                return [equation.replace(params=params)]
+        return [equation]
+
+
+def _contents(array: Any) -> Hashable:
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        return array.dtype, contents(jax.random.key_data(array))
+        return array.dtype, _contents(jax.random.key_data(array))
     digest = hashlib.blake2b(np.asarray(array).tobytes(), digest_size=16).digest()
     return array.dtype, array.shape, getattr(array, "weak_type", False), digest
 
 
-def is_readable(array: Any) -> bool:
-    """Whether `contents` can be had, and cheaply."""
+def _is_readable(array: Any) -> bool:
+    """Whether `_contents` can be had, and cheaply."""
     if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
         return False
     return array.size * array.dtype.itemsize <= SMALL_ARRAY
 
 
-def _is_wrapped_callback(value: Any) -> bool:
-    own = type(value).__module__.startswith("jax.")
-    return own and callable(value) and dataclasses.is_dataclass(value)
+def _wrapped(value: Any) -> list[Any] | None:
+    """The parts of a wrapper that JAX makes around a callback at each trace, or else None."""
+    if isinstance(value, types.FunctionType):
+        if value.__globals__.get("__name__") != "jax._src.debugging":
+            return None
+        return [value.__code__, *(cell.cell_contents for cell in value.__closure__ or ())]
+    if type(value).__module__ == "jax._src.callback" and dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return None
 
 
 class _Itself:
@@ -69,15 +148,21 @@ class _Itself:
         return isinstance(other, _Itself) and other.value is self.value
 
 
+def _identity(callback: Any) -> Hashable:
+    """Only the same object is sure to do the same, whatever its code, its closure or its `==`."""
+    if isinstance(callback, types.MethodType):  # each look-up makes a new one
+        return _Itself(callback.__func__), _Itself(callback.__self__)
+    return _Itself(callback)
+
+
 class Fingerprint:
     """Programs with equal `key`s compute the same, apart from any custom derivative rules."""
 
     def __init__(self, program: Any) -> None:
         self.has_rules = False  # these are Python functions, which `key` cannot see into
-        self.has_callbacks = False
+        self.has_callbacks = False  # or other functions, which are told apart by identity
         self.has_arrays = False  # built into the program, as by a `jit` that closes over them
-        self._open: set[int] = set()
-        self.key = self._program(program)
+        self.key = self._value(program)
 
     @property
     def holds_objects(self) -> bool:
@@ -94,7 +179,7 @@ class Fingerprint:
 
         def equation(e: Any) -> Hashable:
             params = e.params
-            if e.primitive.name.startswith(_CUSTOM_RULES):
+            if e.primitive.name.startswith(("custom_jvp", "custom_vjp")):
                 self.has_rules, params = True, {"call_jaxpr": params["call_jaxpr"]}
             return e.primitive, self._value(params), *map(variable, (*e.invars, *e.outvars))
 
@@ -112,33 +197,26 @@ class Fingerprint:
             return tuple(map(self._value, value))
         if isinstance(value, dict):
             return tuple((name, self._value(item)) for name, item in value.items())
-        if isinstance(value, _FUNCTIONS) or _is_wrapped_callback(value):
+        if (parts := _wrapped(value)) is not None:
             self.has_callbacks = True
-            return self._callback(value)
-        if isinstance(value, jax.Array | np.ndarray) or hasattr(value, "__array__"):
-            self.has_arrays = True
-            by_contents = is_readable(value) or not isinstance(value, jax.Array)
-            return contents(value) if by_contents else _Itself(value)
+            return tuple(_identity(part) if callable(part) else self._value(part) for part in parts)
+        if isinstance(value, jax.Array | np.ndarray) or hasattr(type(value), "__array__"):
+            return self._array(value)
+        self.has_callbacks |= isinstance(value, types.FunctionType | types.MethodType)
         try:
             hash(value)
         except TypeError:
             return _Itself(value)
         return type(value), value
 
-    def _callback(self, value: Any) -> Hashable:
-        """It reads its objects anew at each run, so they need only be the same objects."""
-        if id(value) in self._open:  # a function that refers to itself
-            return _Itself(value)
-        if isinstance(value, types.FunctionType):
-            cells = [cell.cell_contents for cell in value.__closure__ or ()]
-            parts = [value.__code__, value.__globals__, value.__defaults__, *cells]
-        elif isinstance(value, types.MethodType):
-            parts = [value.__func__, value.__self__]
-        elif isinstance(value, functools.partial):
-            parts = [value.func, value.args, tuple(value.keywords.items())]
-        else:
-            parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        self._open.add(id(value))
-        key = tuple(_Itself(p) if isinstance(p, dict) and p else self._value(p) for p in parts)
-        self._open.remove(id(value))
-        return key
+    def _array(self, value: Any) -> Hashable:
+        self.has_arrays = True
+        can_be_read = (
+            _is_readable(value) if isinstance(value, jax.Array) else hasattr(value, "dtype")
+        )
+        return _contents(value) if can_be_read else _Itself(value)
+
+
+def key_of(value: Any) -> Hashable:
+    """Of a program, a constant, or an equation's parameters."""
+    return Fingerprint(value).key

@@ -1,4 +1,4 @@
-"""Read the loss at every call, and find the program that it turns out to be.
+"""Trace the loss at every call, and find the program that it turns out to be.
 
 Arrays and floats in `args` are traced, and all else is handed to the loss as it is.
 """
@@ -6,25 +6,28 @@ Arrays and floats in `args` are traced, and all else is handed to the loss as it
 import dataclasses
 import types
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jax_rpb.solution import PyTree
-from jax_rpb.tracing import devices, programs, sharding, snapshot
-from jax_rpb.tracing.oracle import Form, Oracle, Parameters, trace_oracle
+from jax_rpb.tracing import arguments, devices, programs, refs, sharding
+from jax_rpb.tracing.oracle import Form, Oracle, Parameters, trace_as_written
 from jax_rpb.tracing.recent import Recent
 
 CACHE_SIZE = 256
+# A callback that is made anew at each trace makes a program that is never found again, and which
+# holds all that the callback does. So a program with callbacks is kept among few until it recurs.
+SEEN_ONCE = 8
 VARIANTS = 64  # of one program: drivers, methods, options and devices
 
 
 class Program:
     """A traced loss. All that is compiled from it lives as long as it does."""
 
-    def __init__(self, oracle: Oracle, holds_functions: bool) -> None:
+    def __init__(self, oracle: Oracle, holds_functions: bool = False) -> None:
         self.oracle, self.holds_functions = oracle, holds_functions
         self.compiled = Recent(VARIANTS)
         self.watchers: list[weakref.ref[Any]] = []
@@ -37,14 +40,7 @@ class Loss(NamedTuple):
     parameters: Parameters
 
 
-class _Reading(NamedTuple):
-    """What a trace found."""
-
-    program: weakref.ref[Program]
-    constants: Parameters
-
-
-_by_program, _by_snapshot = Recent(CACHE_SIZE), Recent(CACHE_SIZE)
+_programs, _seen_once = Recent(CACHE_SIZE), Recent(SEEN_ONCE)
 
 
 @jax.tree_util.register_static
@@ -63,8 +59,12 @@ def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.inexact)
 
 
+def _is_float(leaf: object) -> bool:
+    return type(leaf) in (float, complex)
+
+
 def _is_array_or_float(leaf: object) -> bool:
-    return type(leaf) in (float, complex) or _is_array(leaf)
+    return _is_float(leaf) or _is_array(leaf)
 
 
 def _owners(leaves: list[Any]) -> list[Any]:
@@ -86,59 +86,45 @@ def _program(oracle: Oracle, form: Form, leaves: list[Any]) -> Program:
     key = (form, found.key, rules, jax.tree.structure(oracle.outputs), *map(id, owners))
     key += (oracle.axes, oracle.result_axes, settings_token())
 
+    def forget(_: object) -> None:
+        _programs.pop(key, None)
+        _seen_once.pop(key, None)
+
     def make() -> Program:
-        program = Program(oracle, found.has_callbacks)
-        program.watchers = [weakref.ref(o, lambda _: _by_program.pop(key, None)) for o in owners]
+        program = Program(oracle.with_safe_rules(), found.has_callbacks)
+        program.watchers = [weakref.ref(owner, forget) for owner in owners]
         return program
 
-    return _by_program.find_or_make(key, make)
+    if (program := _programs.find(key)) is not None:
+        return program
+    if (program := _seen_once.pop(key, None)) is not None:
+        return _programs.keep(key, program)
+    return (_seen_once if found.has_callbacks else _programs).find_or_make(key, make)
 
 
-def _trace(
-    call: PyTree, form: Form, inputs: PyTree, is_traced: Callable[[Any], bool]
-) -> tuple[Oracle, Parameters]:
-    leaves, structure = jax.tree.flatten(call)
-
+def _read(call: PyTree, form: Form, inputs: PyTree, is_traced: Callable[[Any], bool]) -> Loss:
     def fun(x: PyTree, *traced: Any) -> Any:
         remaining = iter(traced)
-        filled = [next(remaining) if is_traced(leaf) else leaf for leaf in leaves]
-        function, args, keywords = jax.tree.unflatten(structure, filled)
+        function, args, keywords = arguments.mapped(
+            lambda leaf: next(remaining) if is_traced(leaf) else leaf, call
+        )
         return function(x, *args, **keywords)
 
+    leaves = arguments.leaves(call)
     traced = list(filter(is_traced, leaves))
     with sharding.automatic_types(traced, inputs) as typeof:
-        return trace_oracle(fun, list(map(typeof, traced)), form, devices.axes_of(inputs))
+        types, axes = list(map(typeof, traced)), devices.axes_of(inputs)
+        oracle, constants = trace_as_written(fun, types, form, axes)
+        oracle, parameters = refs.by_value(oracle, [*constants, *traced])
+        return Loss(_program(oracle, form, leaves), parameters)
 
 
 def read(call: tuple[Callable[..., Any], Any, Any], form: Form, inputs: PyTree) -> Loss:
     """`call` is `(fun, args, keywords)`. `inputs` holds the other arrays of the solve."""
-    leaves = jax.tree.leaves(call)
-    traced = list(filter(_is_array_or_float, leaves))
-
-    def situation() -> Hashable | None:
-        taken = snapshot.take(call, _is_array_or_float)
-        kinds = tuple(map(jax.typeof, jax.tree.leaves(inputs))) if devices.in_use() else None
-        return taken and (form, taken, settings_token(), kinds, sharding.explicit_mesh(inputs))
-
-    reading = _by_snapshot.find(situation())
-    if reading is not None and (program := reading.program()) is not None:
-        return Loss(program, [*reading.constants, *traced])
-
     try:
-        oracle, constants = _trace(call, form, inputs, _is_array_or_float)
+        return _read(call, form, inputs, _is_array_or_float)
     except Exception:
-        if all(map(_is_array, traced)):
+        if not any(map(_is_float, arguments.leaves(call))):
             raise
-        oracle = None
-    if oracle is None:  # the loss may need a float as it is, for an `if`. A real fault comes again
-        oracle, constants = _trace(call, form, inputs, _is_array)
-        return Loss(_program(oracle, form, leaves), [*constants, *filter(_is_array, traced)])
-
-    program = _program(oracle, form, leaves)
-    lasting = not program.holds_functions and all(map(programs.is_readable, constants))
-    if lasting and (now := situation()) is not None:
-        # Copies, so that the caller's arrays are neither kept alive nor seen to change.
-        with jax.ensure_compile_time_eval():
-            constants = [jax.numpy.array(constant) for constant in constants]
-        _by_snapshot.keep(now, _Reading(weakref.ref(program), constants))
-    return Loss(program, [*constants, *traced])
+    # The loss may need a float as it is, for an `if`. A real fault comes again.
+    return _read(call, form, inputs, _is_array)

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_rpb.tracing import devices, extrema, programs
+from jax_rpb.tracing import devices, extrema, primals, programs
+from jax_rpb.tracing.kinks import library
 from jax_rpb.tracing.kinks.nodes import COMPARISONS, MOVES, Dependence, Node
 
-_CALLS = ("jit", "closed_call", "core_call", "checkpoint", "remat2")
-_RULES = ("custom_jvp_call", "custom_vjp_call")
 # A custom rule is opened if it holds one of the first, and nothing outside the two. Any other is
 # there for a reason that its body does not show, as `logaddexp`'s is. A rule on the identity is
 # opened too: it can only hide slopes, as one that zeroes them at 0 does at a root.
@@ -22,16 +21,22 @@ _SHARP = COMPARISONS | {"abs", "max", "min", "reduce_max", "reduce_min", "clamp"
 _ALGEBRAIC = MOVES.union(
     ("add", "sub", "mul", "div", "neg", "square", "integer_pow", "pow", "reduce_sum"),
     ("dot_general", "concatenate", "select_n", "eq", "ne", "not", "real", "imag", "conj"),
-    _CALLS,
-    _RULES,
+    programs.CALLS,
+    programs.CUSTOM_RULES,
 )
 
 
-def _bind(equation: Any, *operands: Any) -> Any:
-    params = equation.primitive.get_bind_params(equation.params)
-    with equation.ctx.manager:
-        rule = extrema.safe_rule(equation)
-        return equation.primitive.bind(*operands, **params) if rule is None else rule(*operands)
+def _operation(equation: Any) -> Callable[..., Any]:
+    is_rule = equation.primitive.name in programs.CUSTOM_RULES
+    rule = primals.true_rule(equation) if is_rule else extrema.safe_rule(equation)
+    if rule is None:
+        return functools.partial(programs.bind, equation)
+
+    def apply(*operands: Any) -> Any:
+        with equation.ctx.manager:
+            return rule(*operands)
+
+    return apply
 
 
 def _given() -> Any:
@@ -45,20 +50,11 @@ def typed_like(aval: Any, array: jax.Array) -> jax.Array:
 
 
 def _body(equation: Any) -> Any:
-    name = equation.primitive.name
-    body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-    if name in _RULES:
+    name, body = equation.primitive.name, programs.body(equation)
+    if name in programs.CUSTOM_RULES:
         held = {inner.primitive.name for inner in programs.equations(body)}
         return body if (held & _SHARP or not held) and held <= _SHARP | _ALGEBRAIC else None
-    return body if name in _CALLS else None
-
-
-def _is_hypot(equation: Any) -> bool:
-    """JAX's own, whose body guards against overflow in ways that hide the norm."""
-    if equation.primitive.name != "jit" or equation.params["name"] != "hypot":
-        return False
-    source = programs.opened(equation.params["jaxpr"]).debug_info.func_src_info
-    return "ufuncs.py" in source and len(equation.invars) == 2
+    return body if name in programs.CALLS else None
 
 
 class Graph:
@@ -130,13 +126,15 @@ class Graph:
         name, avals = equation.primitive.name, [variable.aval for variable in equation.outvars]
         if not all(hasattr(aval, "weak_type") and "Ref" not in str(type(aval)) for aval in avals):
             raise NotImplementedError("The graph does not show what flows through a mutable array.")
-        bind: Callable[..., Any] = functools.partial(_bind, equation)
-        if _is_hypot(equation):
-            return [self.add(Node("hypot", operands, avals[0], lambda *a: bind(*a)[0]), ())]
+        if equation.primitive is primals.with_value_p:  # `_operation` puts it back
+            return [operands[1]]
+        if library.is_hypot(equation):
+            call = _operation(equation)
+            return [self.add(Node("hypot", operands, avals[0], lambda *a: call(*a)[0]), ())]
         if id(equation) not in self._closed and (body := _body(equation)) is not None:
             start = len(self._visited)
             results = self._inline(body, operands)
-            if name in _RULES:
+            if name in programs.CUSTOM_RULES:
                 self.opened_rules.append((id(equation), set(self._visited[start:])))
             return results
         if name == "select_n" and operands[0].number is not None:
@@ -145,7 +143,7 @@ class Graph:
             low, middle, high = operands
             raised = self.add(Node("max", (middle, low), avals[0], extrema.larger), ())
             return [self.add(Node("min", (raised, high), avals[0], extrema.smaller), ())]
-        several = equation.primitive.multiple_results
+        several, bind = equation.primitive.multiple_results, _operation(equation)
         node = Node(name, operands, None if several else avals[0], bind, equation.params, equation)
         node = self.add(node, _key(node))
         return [self.part(node, *pair) for pair in enumerate(avals)] if several else [node]

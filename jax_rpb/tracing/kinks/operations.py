@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive, primitives
 
 from jax_rpb.tracing import programs
+from jax_rpb.tracing.kinks import library
 from jax_rpb.tracing.kinks.nodes import COMPARISONS, MOVES, STAIRS, Dependence, Node, Sign
 
 _NONSMOOTH = STAIRS.union(
@@ -29,8 +30,6 @@ _FAMILIAR = _PIECEWISE_AFFINE.union(
     (value.name for value in vars(primitives).values() if isinstance(value, Primitive)),
     ("square", "cholesky", "triangular_solve", "lu", "qr", "custom_linear_solve"),
 )
-# JAX's rules for smooth functions, which compare or take a maximum only to avoid overflow.
-_SMOOTH_RULES = ("logaddexp", "logsumexp", "softmax", "log_ndtr")
 
 
 def _programs(params: Mapping[str, Any]) -> list[Any]:
@@ -39,10 +38,7 @@ def _programs(params: Mapping[str, Any]) -> list[Any]:
 
 
 def is_smooth_rule(params: Mapping[str, Any]) -> bool:
-    if "call_jaxpr" not in params:
-        return False
-    name = programs.opened(params["call_jaxpr"]).debug_info.func_name
-    return name.lstrip("_").startswith(_SMOOTH_RULES)
+    return "call_jaxpr" in params and library.is_smooth(params["call_jaxpr"])
 
 
 def _holds_kinks(params: Mapping[str, Any]) -> bool:
