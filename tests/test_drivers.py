@@ -7,6 +7,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import equinox as eqx
 import jax
 import jax.experimental
 import jax.numpy as jnp
@@ -152,10 +153,23 @@ def test_each_evaluation_is_made_once_and_may_itself_solve():
     assert_allclose(solution.x, 2)
 
 
-def test_one_thread_is_enough(monkeypatch):
+TWO_SOLVES = """
+import threading
+import jax_rpb as rpb
+
+def solve(size):
+    method = rpb.Classic(bundle_size=size)
+    print(rpb.minimize(lambda x: abs(x - 1).sum(), [0, 0], method=method, max_evals=9).nfev > 1)
+
+solve(3)
+threading.Thread(target=lambda: (threading.main_thread().join(), solve(4))).start()
+"""
+
+
+def test_one_thread_of_xla_is_enough_and_a_solve_may_outlive_the_main_thread(monkeypatch):
     monkeypatch.setenv("NPROC", "1")
-    result = python("-m", "jax_rpb", "maxquad", quick=True)
-    assert result.returncode == 0, result.stderr
+    result = python("-c", TWO_SOLVES, quick=True)
+    assert (result.returncode, result.stdout.split()) == (0, ["True", "True"]), result.stderr
 
 
 def test_a_nan_on_the_way_does_not_trip_the_debugging_flag():
@@ -223,3 +237,51 @@ def test_the_callers_own_handler_decides():
     solution = rpb.minimize(interrupted_at(3)[0], np.zeros(2), has_aux=True, value_and_grad=True)
     assert solution.success
     assert heard == [signal.SIGINT]
+
+
+class Failing:
+    """A loss whose callback raises at one evaluation, with the points that it was given."""
+
+    def __init__(self):
+        self.count, self.points = 0, []
+
+    def host(self, x):
+        self.points.append(np.array(x))
+        if len(self.points) == self.count:
+            raise ArithmeticError("the simulator failed")
+        return np.zeros_like(x)
+
+    def loss(self, x):
+        shift = jax.pure_callback(self.host, x["at"], jax.lax.stop_gradient(x["at"]))
+        return l1(x["at"] + shift, np.array([1, 3])), x["at"]
+
+    def raised(self, count, **options):
+        self.count, self.points = count, []
+        with pytest.raises(Exception, match="the simulator failed") as caught:
+            rpb.minimize(self.loss, {"at": np.zeros(2)}, has_aux=True, **options)
+        assert any("throw=False" in note for note in caught.value.__notes__)
+        assert caught.value.trial["at"].tolist() == self.points[-1].tolist()
+        return caught.value.solution
+
+
+@pytest.mark.parametrize("method", [rpb.Adaptive(), rpb.Split()], ids=["Adaptive", "Split"])
+def test_an_exception_from_the_loss_carries_the_best_point_and_the_trial(method):
+    failing = Failing()
+    assert failing.raised(1, method=method) is None
+    for count in (2, 5):
+        solution = failing.raised(count, method=method)
+        values = [np.abs(x - [1, 3]).sum() for x in failing.points[:-1]]
+        assert (solution.nfev, solution.status) == (count - 1, rpb.Status.RUNNING)
+        assert solution.fun == pytest.approx(min(values))
+        assert solution.aux.tolist() == solution.x["at"].tolist()
+
+
+def test_a_solve_goes_on_from_a_runtime_error_of_equinox(dtype):
+    def loss(x):
+        return l1(eqx.error_if(x, jnp.any(x > 1.5), "out of the domain"), 2)
+
+    with pytest.raises(Exception, match="out of the domain") as caught:
+        rpb.minimize(loss, np.zeros(2))
+    best, trial = caught.value.solution, caught.value.trial
+    assert best.x.max() <= 1.5 < trial.max()
+    assert best.fun == l1(best.x, 2) < 4

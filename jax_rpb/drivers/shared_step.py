@@ -1,8 +1,9 @@
 """The half of a stepwise solve that does not depend on the loss, compiled once for each size."""
 
+import contextlib
 import functools
 import os
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
 from typing import Any
 
 import jax
@@ -83,19 +84,29 @@ class SharedStep:
     def first_carry(self, x0: Array, settings: Settings) -> Carry:
         """It is returned once `step` is compiled."""
         carry = self._begin(x0, settings)
-        if not self._compiling.done():
+        if self._compiling.is_alive():
             self.solution(carry)  # compiles in time that would be idle
-            self._compiling.result()
+            self._compiling.join()
         return carry
 
 
-def _compile_in_a_thread(lowered: Any) -> Future[Any]:
-    """So that the loss compiles meanwhile, and Ctrl-C need not wait. `jit` then finds it done."""
-    token, thread = staging.settings_token(), ThreadPoolExecutor(1)
-    # Under a context such as `jax.enable_x64`, `jit` would not find another thread's work.
-    compiling = thread.submit(lambda: staging.settings_token() is token and lowered.compile())
-    thread.shutdown(wait=False)
-    return compiling
+def _compile_in_a_thread(lowered: Any) -> threading.Thread:
+    """So that the loss compiles meanwhile, and Ctrl-C need not wait. `jit` then finds it done.
+
+    If it is not, `jit` compiles the step itself, and raises any error in the caller's thread.
+    """
+    token = staging.settings_token()
+
+    def compile_step() -> None:
+        with contextlib.suppress(Exception):
+            # Under a context such as `jax.enable_x64`, `jit` would not find another thread's work.
+            if staging.settings_token() is token:
+                lowered.compile()
+
+    thread = threading.Thread(target=compile_step)
+    with contextlib.suppress(RuntimeError):  # Python may start none once the main thread has ended
+        thread.start()
+    return thread
 
 
 def find(settings: Settings, value_dtype: np.dtype, place: Any) -> SharedStep:

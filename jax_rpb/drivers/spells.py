@@ -16,6 +16,7 @@ from jax_rpb.drivers.evaluations import is_on_one_device, on_device
 from jax_rpb.drivers.shortcut import SPELL
 from jax_rpb.solution import History, Solution
 from jax_rpb.stepping.settings import Settings
+from jax_rpb.tracing import programs
 from jax_rpb.tracing.oracle import Oracle, Parameters
 from jax_rpb.tracing.staging import Loss
 
@@ -27,6 +28,7 @@ class _Compiled(NamedTuple):
     spell: Any
     solution: Any
     history_row: Any
+    may_raise: bool  # from a callback. A step then keeps the state that it was given
 
 
 def _compile(oracle: Oracle, x0: Array, settings: Settings, parameters: Parameters) -> _Compiled:
@@ -48,10 +50,10 @@ def _compile(oracle: Oracle, x0: Array, settings: Settings, parameters: Paramete
     def spell_row(asked: Array, carry: Carry) -> History:
         return history_row(asked, carry.at_trial[0], carry.state)
 
-    first = jax.jit(spell_begin)
-    spell = jax.jit(minimize_spell, donate_argnums=0)
+    first, may_raise = jax.jit(spell_begin), not programs.is_self_contained(oracle.program)
+    spell = jax.jit(minimize_spell, donate_argnums=() if may_raise else 0)
     lowered = spell.lower(first(x0, settings), parameters, np.int32(1))
-    return _Compiled(first, lowered.compile(), jax.jit(spell_end), jax.jit(spell_row))
+    return _Compiled(first, lowered.compile(), jax.jit(spell_end), jax.jit(spell_row), may_raise)
 
 
 class Spells:
@@ -77,13 +79,14 @@ class Spells:
     def advance(self) -> None:
         asked = None if self._rows is None else np.array(self.carry.state._asked)
         began = time.perf_counter()
-        self.carry = self._compiled.spell(self.carry, self._parameters, np.int32(self._steps))
-        self.carry.state.nfev.block_until_ready()
-        if self._rows is None:
+        carry = self._compiled.spell(self.carry, self._parameters, np.int32(self._steps))
+        carry.state.nfev.block_until_ready()
+        self.carry = carry
+        if self._rows is not None:
+            self._rows.append(jax.tree.map(np.array, self._compiled.history_row(asked, carry)))
+        elif not self._compiled.may_raise:
             scale = min(2 * SPELL / (time.perf_counter() - began), GROWTH)
             self._steps = max(int(scale * self._steps), 1)
-        else:
-            self._rows.append(jax.tree.map(np.array, self._compiled.history_row(asked, self.carry)))
 
     def solution(self) -> Solution:
         return self._compiled.solution(self.carry)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import find_top_trace
 
-from jax_rpb.drivers import shared_step, shortcut
+from jax_rpb.drivers import salvage, shared_step, shortcut
 from jax_rpb.drivers.carry import Inputs, needs_detour, needs_main
 from jax_rpb.drivers.evaluations import Evaluations, is_on_one_device
 from jax_rpb.drivers.interrupts import HeldInterrupt
 from jax_rpb.drivers.progress import Bar
 from jax_rpb.drivers.relay import Switches
 from jax_rpb.drivers.spells import Spells
-from jax_rpb.solution import History, Solution, is_success
+from jax_rpb.solution import History, PyTree, Solution, is_success
 from jax_rpb.stepping.amendments import following
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing.layout import Layout
@@ -25,10 +25,6 @@ from jax_rpb.tracing.staging import Loss
 
 # These look at a compiled call's results, and the loss's own may rightly be NaN on the way.
 _DEBUGGING = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
-_WHERE_TO_LOOK = (
-    "minimize's result so far is this exception's `solution`. In a notebook, that is "
-    "`sys.last_value.solution`."
-)
 
 _flatten = jax.jit(Layout.flatten)
 _unflatten = jax.jit(Layout.unflatten)
@@ -99,6 +95,7 @@ class _Solve:
         self._x0 = x0 if place is None else jax.device_put(x0, place)
         self.leg = self._leg(self._x0, inputs.opening)
         self._first_method: jax.Array | None = None  # once another has taken over
+        self.failed_trial: PyTree = None
 
     @property
     def _status(self) -> Any:
@@ -109,6 +106,14 @@ class _Solve:
         if settings.method._reads_the_loss:
             return Spells(self._loss, x0, settings, *where)
         return _Steps(self._loss, x0, self._inputs._replace(settings=settings), *where)
+
+    def _advance(self, leg: _Steps | Spells) -> None:
+        try:
+            leg.advance()
+        except Exception:
+            if not (asked := leg.carry.state._asked).is_deleted():  # else the step had begun
+                self.failed_trial = _unflatten(self._inputs.settings.layout, asked)
+            raise
 
     def _hand_over(self, settings: Settings, needs: Callable[[Solution, Settings], Any]) -> bool:
         ended = self.leg.solution()
@@ -125,15 +130,15 @@ class _Solve:
         if self._first_method is None:
             self._first_method = ended._method
         with HeldInterrupt():  # until the new leg has a result to show
+            self._advance(leg)
             self.leg = leg
-            leg.advance()
         return True
 
     def _finish_leg(self, bar: Bar | None) -> None:
         with HeldInterrupt() as interrupt:
             while not self._status:
                 interrupt.release()
-                self.leg.advance()
+                self._advance(self.leg)
                 if bar is not None:
                     nfev, now = self.leg.carry.state.nfev, self.leg.carry.state._iterate
                     bar.draw(nfev, now.best_value, now.predicted_decrease)
@@ -169,8 +174,9 @@ def run(loss: Loss, inputs: Inputs, switches: Switches) -> Solution | None:
         with contextlib.closing(Bar()) as bar:
             solve.finish(bar if switches.progress else None)
         return solve.solution()
-    except KeyboardInterrupt as stop:
-        if not solve.leg.carry.state.nfev.is_deleted():  # else a second one came during a step
-            stop.solution = solve.solution()  # type: ignore[attr-defined]
-            stop.add_note(_WHERE_TO_LOOK)
+    except BaseException as stop:
+        nfev = solve.leg.carry.state.nfev
+        if not nfev.is_deleted():  # else it came during a step, as a second Ctrl-C may
+            is_empty = solve.failed_trial is not None and not nfev
+            salvage.attach(stop, None if is_empty else solve.solution(), solve.failed_trial)
         raise
