@@ -61,8 +61,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Rounding or undeclared noise ended progress before tol was met; x is the best point "
-        "found. If fun is inexact, say by how much with noise=rpb.Noise(...). Otherwise loosen "
-        "tol, use float64, or check that the subgradient is right."
+        "found. {causes} Otherwise loosen tol, or check any subgradient or custom rule of your own."
     ),
     Status.NONFINITE: (
         "The start, or fun's value or subgradient there and nearby, is NaN or infinite. Check x0 "
@@ -79,10 +78,16 @@ _MESSAGES = {
 
 
 _SUSPECT = (
-    "The subgradient is suspect: its tangent lay above fun's values, even at close range. "
-    "Compare it with finite differences; for a loss in JAX, use rpb.value_and_grad. If fun is "
-    "inexact, say by how much with noise=rpb.Noise(...). x is the best point found."
+    "fun's values disagree with its slopes, even at close range; x is the best point found. "
+    "{causes} If you supply the slopes, or fun has a custom rule or a stop_gradient, the "
+    "subgradient is suspect: compare it with finite differences, or use rpb.value_and_grad."
 )
+_CAUSES = (
+    "With plain autodiff, the likely cause is {rounding}; noise in fun, such as an adaptive "
+    "integrator's (tighten or fix its steps, or declare it with noise=rpb.Noise(...)); or an "
+    "unbounded slope, as where eigenvalues meet or under a square root."
+)
+_ROUNDING, _SINGLE = "cancellation", "rounding in float32 (use float64, with jax_enable_x64)"
 
 
 class Certificate(NamedTuple):
@@ -164,11 +169,13 @@ class Solution:
         statuses, lines = np.asarray(self.status), []
         suspect = np.asarray(self._suspect, bool) if _is_concrete(self._suspect) else False
         suspect = suspect & np.isin(statuses, (Status.STALLED, Status.MAX_EVALS))
+        causes = _CAUSES.format(rounding=_SINGLE if _is_single((self.x, self.fun)) else _ROUNDING)
         for status in counts:
             for text, members in ((_MESSAGES[status], ~suspect), (_SUSPECT, suspect)):
                 if count := np.sum(members & (statuses == status)):
                     prefix = f"{count} of {statuses.size} {status.name}: " if statuses.ndim else ""
-                    lines.append(prefix + text + self._violated(members & (statuses == status)))
+                    violated = self._violated(members & (statuses == status))
+                    lines.append(prefix + text.format(causes=causes) + violated)
         return "\n".join(lines)
 
     def _violated(self, members: np.ndarray) -> str:
@@ -230,6 +237,12 @@ def _is_concrete(leaf: object) -> bool:
         readable = leaf.is_fully_addressable or leaf.is_fully_replicated
         return readable and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return isinstance(leaf, np.ndarray | np.generic)
+
+
+def _is_single(tree: PyTree) -> bool:
+    """Whether some leaf is in float32, or coarser."""
+    dtypes = (getattr(leaf, "dtype", np.float64) for leaf in jax.tree.leaves(tree))
+    return any(jnp.issubdtype(d, jnp.inexact) and jnp.finfo(d).bits < 64 for d in dtypes)
 
 
 def _show(tree: PyTree, digits: int = 6) -> str:

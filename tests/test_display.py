@@ -1,5 +1,7 @@
 """Progress, plots, tables and the command line."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +52,14 @@ def test_a_solution_shows_as_text_and_as_a_table(solution):
         assert solution.message in shown
     assert solution._repr_html_().count("<tr>") == 7
     assert "(2,)" in repr(jax.tree.map(jnp.shape, solution))
+
+
+@pytest.mark.parametrize("suspect", [False, True])
+def test_a_stall_names_the_likely_causes(solution, suspect, dtype):
+    fields = {"status": np.int32(rpb.Status.STALLED), "_suspect": np.bool(suspect)}
+    message = dataclasses.replace(solution, fun=dtype(1), **fields).message
+    assert all(cause in message for cause in ("integrator", "unbounded slope", "custom rule"))
+    assert ("float32" in message) == (dtype == np.float32)
 
 
 def test_convergence(solution, ax):
