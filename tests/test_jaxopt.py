@@ -83,6 +83,24 @@ def test_update_goes_on_with_new_arguments(steps):
         assert count < 60 or (state.error == 0 and state.value < 1e-8)
 
 
+def test_update_notices_the_arrays_that_a_compiled_loss_holds():
+    params, state = jnp.zeros(2), None
+    for goal in (GOAL, -GOAL):
+        solver = ProximalBundle(jax.jit(lambda x, goal=goal: l1(x, goal)))
+        state = state or solver.init_state(params)
+        for _ in range(60):
+            params, state = solver.update(params, state)
+        assert_allclose(params, goal)
+
+
+def test_anderson_acceleration_is_refused():
+    from jaxopt import AndersonWrapper  # its warning on import is hidden once the adapter is loaded
+
+    with pytest.raises(TypeError, match="restarts its solver"):
+        AndersonWrapper(ProximalBundle(l1))
+    assert not hasattr(ProximalBundle(l1), "stepsize")
+
+
 def test_complex_parameters_and_a_supplied_gradient():
     solver = ProximalBundle(jax.value_and_grad(shrinkage), value_and_grad=True)
     params = solver.run(jnp.ones(2, complex), Z).params

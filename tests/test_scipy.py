@@ -53,6 +53,50 @@ def test_scipy_callbacks_and_options():
         through_scipy(options={"gtol": 1e-3})
 
 
+def test_a_callback_may_take_the_state_as_for_trust_constr():
+    seen = []
+    result = through_scipy(callback=lambda x, state: seen.append((x, state)) or len(seen) == 2)
+    assert (result.success, result.status, result.nit) == (False, 99, 2)
+    assert [(state.nit, *state.x) for _, state in seen] == [(1, *seen[0][0]), (2, *result.x)]
+    assert through_scipy(callback=lambda x, unused=None: True).success  # as for BFGS
+
+
+@pytest.mark.parametrize("jac", [True, None])
+@pytest.mark.parametrize("name", ["maxiter", "maxfev", "maxfun"])
+def test_each_of_scipys_limits_holds(name, jac):
+    fun = black_box if jac else lambda *given: black_box(*given)[0]
+    for limit in (0, 1, 3, 9.0):
+        result = through_scipy(fun=fun, jac=jac, options={"maxiter": np.inf, name: limit})
+        assert (result.success, result.status) == (False, rpb.Status.MAX_EVALS)
+        assert 1 <= result.nfev <= max(limit, 1)
+        assert result.fun == black_box(result.x, GOAL / 3)[0]
+        assert limit > 1 or (result.nit, *result.x) == (0, 0, 0)
+    with pytest.raises(ValueError, match=f"{name} must be"):
+        through_scipy(options={name: -1})
+
+
+def test_disp_prints_a_summary(capsys):
+    through_scipy(options={"disp": False})
+    assert not capsys.readouterr().out
+    result = through_scipy(options={"disp": True})
+    printed = capsys.readouterr().out
+    assert result.message in printed
+    assert f"Function evaluations: {result.nfev}" in printed
+
+
+def test_the_solver_works_on_the_cpu_and_the_callers_function_where_they_chose():
+    seen = {}
+
+    def fun(*_):
+        seen["caller"] = jax.default_device.value
+        raise LookupError
+
+    noise = rpb.Noise(lambda _: seen.update(solver=jax.default_device.value) or 0.0)
+    with pytest.raises(LookupError):
+        through_scipy(fun=fun, options={"noise": noise})
+    assert seen == {"solver": jax.devices("cpu")[0], "caller": None}
+
+
 def solve(fun, x0, **options):
     return scipy.optimize.minimize(fun, x0, method=scipy_method, **options)
 

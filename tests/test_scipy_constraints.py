@@ -246,6 +246,19 @@ def test_a_callback_sees_the_loss_and_not_the_penalty():
     assert_allclose([now.maxcv for now in seen], [max(now.x @ now.x - 1, 0) for now in seen])
 
 
+@pytest.mark.parametrize("constraints", [(), disc()], ids=["bounds", "constraints"])
+def test_stop_iteration_from_the_loss_comes_out_as_it_is(constraints):
+    for count in range(12):
+        allowed = iter(range(count))
+        with pytest.raises(StopIteration):
+            solve(
+                lambda x, a=allowed: 0 * next(a) + x @ x,
+                [3, 4],
+                lambda x: 2 * x,
+                constraints=constraints,
+            )
+
+
 def test_keep_feasible_is_warned_about():
     with pytest.warns(OptimizeWarning, match="keep_feasible") as caught:
         solve(np.sum, [1, 1], constraints=LinearConstraint([1, 1], 1, keep_feasible=True))

@@ -56,14 +56,14 @@ class BlackBox:
     ) -> None:
         self._fun, self._jac, self._args, self._bounds = fun, jac, args, bounds
         self._limited = limited  # the problem has bounds or constraints
-        self._x64 = bool(jax.enable_x64.value)
+        self._x64, self._device = bool(jax.enable_x64.value), jax.default_device.value
         self._short_values: set[bytes] | None = set()  # None once a value has had more digits
         self.works_in_float32 = False
         self.has_slopes = callable(jac) or jac is True
         self.calls = self.slope_calls = 0
 
     def call(self, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
-        with jax.enable_x64(self._x64):
+        with jax.enable_x64(self._x64), jax.default_device(self._device):
             return function(*args, **keywords)
 
     def _at(self, function: Callable[..., Any], x: np.ndarray) -> Any:

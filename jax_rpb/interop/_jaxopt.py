@@ -19,7 +19,7 @@ from jax_rpb.entry.solve import minimize
 from jax_rpb.methods import Adaptive, Method
 from jax_rpb.solution import PyTree, Solution
 from jax_rpb.stepping.settings import MOST_DEFAULT_EVALS, settle
-from jax_rpb.tracing import devices, sharding, staging
+from jax_rpb.tracing import devices, programs, sharding, staging
 from jax_rpb.tracing.box import Bounds, box_of
 from jax_rpb.tracing.layout import Layout, as_point
 from jax_rpb.tracing.noise import Noise
@@ -62,7 +62,8 @@ def _mark(oracle: Oracle, parameters: Parameters) -> Array:
     """A checksum of the loss and all that it reads. It is never 0."""
     text = re.sub(r"0x[0-9a-f]+", "", str(oracle.program))  # the same in every process
     total = jnp.uint32(zlib.crc32(text.encode()))
-    for parameter in devices.retyped(jax.lax.stop_gradient(parameters), frozenset()):
+    read = [*parameters, *programs.built_in_arrays(oracle.program)]
+    for parameter in devices.retyped(jax.lax.stop_gradient(read), frozenset()):
         total = numerics.checksum(jnp.asarray(parameter), total)
     return total | jnp.uint32(1)
 
@@ -152,6 +153,15 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
             self.tol = _DefaultTol(method._default_tol(eps))
         if self.maxiter is None:
             self.maxiter = _DefaultBudget(MOST_DEFAULT_EVALS)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "reference_signature":  # only that wrapper asks for it
+            raise TypeError(
+                "jaxopt.AndersonWrapper cannot wrap ProximalBundle: it restarts its solver every "
+                "few updates, which discards the bundle before it can converge. Call "
+                "ProximalBundle(fun).run itself."
+            )
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @property
     def _options(self) -> dict[str, Any]:

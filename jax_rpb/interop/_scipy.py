@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from jax_rpb import checks
 from jax_rpb.constraints.penalty import excesses
 from jax_rpb.interop import _problem, _stages
 from jax_rpb.interop._black_box import TRIAL_CALLS, rounded, within
@@ -19,6 +20,7 @@ from jax_rpb.interop._problem import Problem
 from jax_rpb.interop._steps import Found
 from jax_rpb.methods import Method
 from jax_rpb.solution import Solution, Status
+from jax_rpb.stepping.settings import MOST_EVALS
 from jax_rpb.stepping.state import State
 from jax_rpb.tracing.layout import as_point
 from jax_rpb.tracing.noise import Noise
@@ -27,11 +29,56 @@ STOPPED_BY_CALLBACK = 99  # SciPy's own code
 _BY_DIFFERENCES = "The point is as good as finite differences allow. For more digits, pass jac."
 
 
-def _takes_result(callback: Callable[..., Any]) -> bool:
+def _binds(signature: inspect.Signature, count: int) -> bool:
     try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # a built-in with no signature
+        signature.bind(*range(count))
+    except TypeError:
         return False
+    return True
+
+
+def _asks_to_stop(callback: Callable[..., Any], so_far: OptimizeResult) -> bool:
+    """Call it in whichever of SciPy's three forms it has. Only trust-constr's has a result."""
+    try:
+        signature = inspect.signature(callback)
+    except ValueError:  # a built-in with no signature
+        signature = inspect.Signature()
+    try:
+        if set(signature.parameters) == {"intermediate_result"}:
+            callback(intermediate_result=so_far)
+        elif _binds(signature, 2) and not _binds(signature, 1):
+            return bool(callback(so_far.x.copy(), so_far))
+        else:
+            callback(so_far.x.copy())
+    except StopIteration:
+        return True
+    return False
+
+
+def _budget(max_evals: Any, **limits: Any) -> Any:
+    """Each of SciPy's limits counts evaluations here. Its methods evaluate x0 even at 0."""
+    if max_evals is not None:
+        return max_evals
+    given = {name: limit for name, limit in limits.items() if limit is not None}
+    for name, limit in given.items():
+        checks.check_number(name, limit, lambda count: count >= 0, "a number, 0 or more")
+    return max(int(min(MOST_EVALS, *given.values())), 1) if given else None
+
+
+def _host() -> Any:
+    """Some accelerators have no float64, and each step's answer comes from the host anyway."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return jax.default_device.value
+
+
+def _print_summary(result: OptimizeResult) -> None:
+    print(result.message)
+    print(f"         Current function value: {result.fun:f}")
+    print(f"         Iterations: {result.nit}")
+    print(f"         Function evaluations: {result.nfev}")
+    print(f"         Gradient evaluations: {result.njev}")
 
 
 def _result(problem: Problem, solution: Solution, found: Found, nit: int) -> OptimizeResult:
@@ -81,13 +128,7 @@ class _Call:
     def _watch(self, state: State, found: Found, nit: int) -> None:
         if self.callback is not None and np.asarray(state._iterate.serious):
             so_far = _result(self.problem, state.solution, found, self.nit + nit + int(state.nit))
-            try:
-                if _takes_result(self.callback):
-                    self.problem.loss.call(self.callback, intermediate_result=so_far)
-                else:
-                    self.problem.loss.call(self.callback, so_far.x.copy())
-            except StopIteration:
-                self.stopped = True
+            self.stopped = self.problem.loss.call(_asks_to_stop, self.callback, so_far)
         x = state._asked
         too_fine = x.dtype == np.float64 and self.problem.works_in_float32
         if self.stopped or (too_fine and self._affords_a_step(x.size)):
@@ -133,7 +174,10 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
     maxiter: int | None = None,
+    maxfev: int | None = None,
+    maxfun: int | None = None,
     max_evals: int | None = None,
+    disp: bool = False,
     method: Method[Any] | None = None,
     noise: Noise | None = None,
     **unused: Any,
@@ -142,8 +186,9 @@ def scipy_method(
 
     With no `jac`, subgradients are taken by finite differences, and `nfev` counts those calls.
     `bounds` and `constraints` take SciPy's forms, and no function is called outside the bounds.
-    `options` takes `max_evals` (or `maxiter`, which also counts evaluations), `method` and `noise`.
-    `callback` runs each time the best point moves. `status` is 0 on success, else the `rpb.Status`.
+    `options` takes `method`, `noise`, `disp` and `max_evals`, or for that the least of `maxiter`,
+    `maxfev` and `maxfun`. `callback`, in any of SciPy's forms, runs each time the best point moves.
+    `status` is 0 on success, else the `rpb.Status`.
 
     >>> import numpy as np, scipy.optimize, jax_rpb as rpb
     >>> def fun(x):
@@ -159,7 +204,10 @@ def scipy_method(
 
     start = as_point(np.asarray(x0, np.float64).ravel())
     problem = _problem.read(fun, jac, args, start, bounds, constraints)
-    budget = maxiter if max_evals is None else max_evals
+    budget = _budget(max_evals, maxiter=maxiter, maxfev=maxfev, maxfun=maxfun)
     call = _Call(problem, budget, callback, {"method": method, "tol": tol, "noise": noise})
-    with jax.enable_x64(True):
-        return call.run(call.in_working_precision(start))
+    with jax.enable_x64(True), jax.default_device(_host()):
+        result = call.run(call.in_working_precision(start))
+    if disp:
+        _print_summary(result)
+    return result

@@ -17,8 +17,8 @@ from jax_rpb.constraints.statement import Outputs
 from jax_rpb.interop._black_box import rounded
 from jax_rpb.interop._differences import WAY
 from jax_rpb.interop._problem import Problem, in_dtype
-from jax_rpb.interop._steps import Found, steps
-from jax_rpb.solution import Solution
+from jax_rpb.interop._steps import Found, run_steps
+from jax_rpb.solution import Solution, Status, status_code
 from jax_rpb.stepping.settings import Settings, settle
 from jax_rpb.stepping.state import State, start
 from jax_rpb.tracing.layout import Layout
@@ -42,9 +42,15 @@ def _first_state(problem: Problem, x0: Any, settings: Settings, count: int) -> S
 def _run(
     problem: Problem, state: State, terms: Terms | None, watch: Watch, nit: int
 ) -> tuple[Solution, Found]:
-    for last in steps(problem, state, terms):
-        watch(*last, nit)
-    return last[0].solution, last[1]
+    state, found = run_steps(problem, state, terms, lambda now, at: watch(now, at, nit))
+    return state.solution, found
+
+
+def _unmoved(problem: Problem, state: State) -> tuple[Solution, Found]:
+    """The value at the start, for a budget that pays for no differences."""
+    value = problem.loss.values(np.asarray(state._asked)).item()
+    status = status_code(Status.MAX_EVALS if math.isfinite(value) else Status.NONFINITE)
+    return dataclasses.replace(state.solution, status=status), Found(value, np.zeros(0), None)
 
 
 @dataclass
@@ -72,7 +78,8 @@ class _Runner(stages.Runner):
         return dataclasses.replace(first, fun=seen.value, aux=outputs, nfev=first.nfev + 1)
 
     def look(self, points: Array, last: Solution, nfev: Array) -> tuple[Array, Array, Solution]:
-        losses, values, _ = zip(*map(self._evaluate, np.asarray(points)), strict=True)
+        found = [self._evaluate(x) for x in np.asarray(points)]  # `map` hides a StopIteration
+        losses, values, _ = zip(*found, strict=True)
         losses, values = (jnp.asarray(rounded(part, points.dtype)) for part in (losses, values))
         return losses, values, last
 
@@ -96,6 +103,8 @@ def solve(
         cost, left = problem.cost(x0.size), left - problem.loss.calls
     if not any(problem.sizes):
         state = _first_state(problem, x0, settings, max(left // cost, 1))
+        if left < cost and not problem.loss.has_slopes:
+            return _unmoved(problem, state)
         return _run(problem, state, None, watch, 0)
     # One step is kept back: for a stage to round its share up, or for the result's `jac`.
     left = max(left - cost, 1)
@@ -111,4 +120,5 @@ def solve(
 def subgradient(problem: Problem, x: np.ndarray, **options: Any) -> np.ndarray | None:
     """Of the loss alone, from the first step of a solve without the constraints."""
     alone = problem._replace(constraints=[], sizes=[])
-    return solve(alone, x, 1, lambda *_: None, **options)[1].jac
+    budget = problem.loss.calls + problem.cost(x.size)
+    return solve(alone, x, budget, lambda *_: None, **options)[1].jac

@@ -5,7 +5,7 @@ its exact derivative at the trial: the multipliers.
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -117,8 +117,13 @@ class _Oracle:
         return state, found._replace(jac=cuts.slopes[0]) if lacking[0] else found
 
 
-def steps(problem: Problem, state: State, terms: Terms | None) -> Iterator[tuple[State, Found]]:
-    """Each later state of the solve, with what was found at its best point."""
+def run_steps(
+    problem: Problem, state: State, terms: Terms | None, watch: Callable[[State, Found], None]
+) -> tuple[State, Found]:
+    """`watch` sees each later state of the solve, with what was found at its best point.
+
+    It is no generator, which would not let a `StopIteration` from the caller's functions through.
+    """
     oracle, is_first = _Oracle(problem, terms, np.asarray(state._asked)), True
     while not np.asarray(state.status):
         is_first = is_first and bool(state._iterate.unstarted)
@@ -128,4 +133,5 @@ def steps(problem: Problem, state: State, terms: Terms | None) -> Iterator[tuple
             at_trial = found
         if is_first or np.asarray(state._iterate.serious):
             at_best = at_trial._replace(jac=found.jac)
-        yield state, at_best
+        watch(state, at_best)
+    return state, at_best
