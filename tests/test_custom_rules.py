@@ -73,6 +73,20 @@ def test_eigh_of_one_triangle_reaches_its_minimum(dtype):
 
 
 @pytest.mark.parametrize(
+    "loss",
+    [one_triangle, lambda x: through_both(x, GOAL)[0], lambda x: jax.nn.softplus(x).sum()],
+    ids=["eigh", "rules", "softplus"],
+)
+def test_the_value_is_kept_inside_shard_map(loss):
+    mesh, rows = jax.sharding.Mesh(jax.devices()[:1], "rows"), jax.P("rows")
+    mapped = jax.shard_map(jax.vmap(loss), mesh=mesh, in_specs=rows, out_specs=rows)
+    points = np.array([[0.3, 0.4]])
+    found = jax.jit(rpb.value_and_grad(lambda points: mapped(points)[0]))(points)
+    expected = jax.jit(lambda x: (loss(x), rpb.value_and_grad(loss)(x)[1]))(points[0])
+    assert_allclose(np.append(*found), np.append(*expected), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
     "function",
     [
         lambda a: jnp.linalg.eigh(a, "U", symmetrize_input=False)[0],

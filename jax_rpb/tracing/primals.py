@@ -4,7 +4,7 @@ JAX takes the value from the derivative rule then, not from the function. A cust
 anything, and two of JAX's own assume a symmetric matrix where the function reads one triangle.
 """
 
-import functools
+import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jax_rpb.solution import PyTree
-from jax_rpb.tracing import expressions, programs
+from jax_rpb.tracing import devices, expressions, programs
 
 # The value of its first operand, with the derivative of its second.
 with_value_p = Primitive("with_value")
@@ -40,14 +40,15 @@ def with_values(values: PyTree, moving: PyTree) -> PyTree:
 
 def _hermitian(matrix: Array, lower: bool) -> Array:
     """The matrix that one triangle stands for."""
-    rows, columns = (
+    places = [
         jax.lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - back) for back in (2, 1)
-    )
-    is_read = rows >= columns if lower else rows <= columns
-    matrix = jnp.where(is_read, matrix, matrix.mT.conj())
-    return (
-        jnp.where(rows == columns, matrix.real + 0j, matrix) if jnp.iscomplexobj(matrix) else matrix
-    )
+    ]
+    rows, columns = devices.retyped(places, devices.axes_of(matrix))
+    mirror = matrix.mT.conj()
+    whole = jax.lax.select(rows > columns if lower else rows < columns, matrix, mirror)
+    if not jnp.iscomplexobj(matrix):
+        return whole
+    return jax.lax.select(rows == columns, matrix.real.astype(matrix.dtype), whole)
 
 
 def _differentiated(equation: Any) -> Any:
@@ -56,7 +57,7 @@ def _differentiated(equation: Any) -> Any:
     first = equation.params["num_consts"]
     moving = [k for k in range(first, len(types)) if jnp.issubdtype(types[k].dtype, jnp.inexact)]
 
-    def value(moving: list[int], *operands: Any) -> Any:
+    def value(*operands: Any) -> Any:
         def moved(*new: Array) -> Any:
             given = dict(enumerate(operands)) | dict(zip(moving, new, strict=True))
             return programs.bind(equation, *given.values())
@@ -64,57 +65,44 @@ def _differentiated(equation: Any) -> Any:
         point = [operands[k] for k in moving]
         return jax.jvp(moved, point, point)[0]
 
-    # A rule may refuse to differentiate by some of its operands.
-    for places in [moving, *([k] for k in moving if len(moving) > 1)]:
-        try:
-            return jax.make_jaxpr(functools.partial(value, places))(*types)
-        except Exception:
-            continue
+    try:
+        with equation.ctx.manager:
+            return jax.make_jaxpr(value)(*types)
+    except Exception:  # it may refuse to differentiate by some of its operands
+        return None
+
+
+class _Remedy(enum.Enum):
+    NONE_NEEDED = enum.auto()  # most rules call their function, or repeat its formula
+    RUN_BOTH = enum.auto()
+    NONE_AFFORDABLE = enum.auto()  # a callback may be a loss's whole cost, so no second is added
+
+
+def _remedy(equation: Any) -> _Remedy:
+    if equation.primitive.name not in programs.CUSTOM_RULES:
+        return _Remedy.NONE_NEEDED
+    body, ruled = programs.body(equation), _differentiated(equation)
+    if ruled is not None and expressions.are_the_same(ruled, body):
+        return _Remedy.NONE_NEEDED
+    is_only_call = ruled is not None and programs.is_self_contained(ruled) and not body.effects
+    is_cheap = programs.is_self_contained(body) or is_only_call
+    return _Remedy.RUN_BOTH if is_cheap else _Remedy.NONE_AFFORDABLE
+
+
+def true_rule(equation: Any, call: Callable[..., Any]) -> Callable[..., Any] | None:
+    """What to call in place of this equation's `call`, if its rule could change its value."""
+    if equation.primitive.name in ("eigh", "cholesky"):
+        return lambda matrix: call(_hermitian(matrix, equation.params.get("lower", True)))
+    if _remedy(equation) is _Remedy.RUN_BOTH:
+        return lambda *given: with_values(call(*jax.lax.stop_gradient(given)), call(*given))
     return None
 
 
-def _other_program(equation: Any) -> Any:
-    """That program, unless it is the function's: most rules call that, or repeat its formula."""
-    traced = _differentiated(equation)
-    is_same = traced is None or expressions.are_the_same(traced, programs.body(equation))
-    return None if is_same else traced
-
-
-def _can_run_both(body: Any, other: Any) -> bool:
-    """A callback may be the whole cost of a loss, so no second one is added."""
-    return programs.is_self_contained(body) or (
-        programs.is_self_contained(other) and not body.effects
-    )
-
-
-def true_rule(equation: Any) -> Callable[..., Any] | None:
-    """What to call in place of this equation, if differentiating it could change its value."""
-    name, bind = equation.primitive.name, functools.partial(programs.bind, equation)
-    if name in ("eigh", "cholesky"):
-        return lambda matrix: bind(_hermitian(matrix, equation.params.get("lower", True)))
-    other = _other_program(equation) if name in programs.CUSTOM_RULES else None
-    if other is None or not _can_run_both(programs.body(equation), other):
-        return None
-
-    def both(*operands: Any) -> Any:
-        body, still = programs.body(equation), jax.lax.stop_gradient(operands)
-        values = jax.core.eval_jaxpr(programs.opened(body), body.consts, *still)
-        return with_values(values, list(bind(*operands)))
-
-    return both
-
-
-with_true_values = programs.Rewriter(true_rule)
+with_true_values = programs.Rewriter(lambda e: true_rule(e, programs.stand_in(e)))
 
 
 def are_in_doubt(program: Any) -> bool:
     """Whether `with_true_values` leaves a rule whose value may not be its function's."""
-    for equation in programs.equations(program):
-        body = programs.body(equation)
-        if equation.primitive.name in programs.CUSTOM_RULES and not programs.is_self_contained(
-            body
-        ):
-            other = _other_program(equation)
-            if other is not None and not _can_run_both(body, other):
-                return True
-    return False
+    return not programs.is_self_contained(program) and any(
+        _remedy(equation) is _Remedy.NONE_AFFORDABLE for equation in programs.equations(program)
+    )

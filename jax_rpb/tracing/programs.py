@@ -1,6 +1,7 @@
 """Traced programs: what they hold, and when two are the same."""
 
 import dataclasses
+import functools
 import hashlib
 import types
 import weakref
@@ -9,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
 
 SMALL_ARRAY = 1 << 16  # bytes, up to which a hash costs less than tracing does
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -63,6 +65,19 @@ def bind(equation: Any, *operands: Any) -> Any:
         )
 
 
+_stand_in = Primitive("stand_in")
+_stand_in.multiple_results = True
+_stand_in.def_abstract_eval(lambda *_, results: list(results))
+
+
+def stand_in(equation: Any) -> Callable[..., Any]:
+    """`Rewriter` puts the equation itself where this is called.
+
+    Binding it would trace its body again, which fails outside the `shard_map` that it is in.
+    """
+    return functools.partial(_stand_in.bind, results=tuple(v.aval for v in equation.outvars))
+
+
 class Rewriter:
     """Replaces equations, nested ones too. `rule` gives what to call in place of one, or None."""
 
@@ -97,7 +112,7 @@ class Rewriter:
             )
             outer = {id(own): variable for own, variable in pairs}
             return [
-                part.replace(
+                (equation if part.primitive is _stand_in else part).replace(
                     invars=[outer.get(id(v), v) for v in part.invars],
                     outvars=[outer.get(id(v), v) for v in part.outvars],
                 )

@@ -27,14 +27,17 @@ _ALGEBRAIC = MOVES.union(
 
 
 def _operation(equation: Any) -> Callable[..., Any]:
-    is_rule = equation.primitive.name in programs.CUSTOM_RULES
-    rule = primals.true_rule(equation) if is_rule else extrema.safe_rule(equation)
-    if rule is None:
-        return functools.partial(programs.bind, equation)
+    bind = functools.partial(programs.bind, equation)
+
+    @functools.cache  # and only if it is ever applied, since it traces a custom rule
+    def rule() -> Callable[..., Any]:
+        if equation.primitive.name in programs.CUSTOM_RULES:
+            return primals.true_rule(equation, bind) or bind
+        return extrema.safe_rule(equation) or bind
 
     def apply(*operands: Any) -> Any:
         with equation.ctx.manager:
-            return rule(*operands)
+            return rule()(*operands)
 
     return apply
 
