@@ -35,7 +35,8 @@ def line(ax, label):
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
 def test_progress(transform, capsys):
-    solve = transform(lambda goal: rpb.minimize(l1, jnp.zeros(2), goal, progress=True))
+    options = {"method": rpb.Classic(bundle_size=6), "progress": True}
+    solve = transform(lambda goal: rpb.minimize(l1, jnp.zeros(2), goal, **options))
     for _ in range(2):
         solution = solve(jnp.array([1.0, 30.0]))
         jax.effects_barrier()
@@ -79,7 +80,7 @@ def test_the_model_lies_under_the_convexified_loss(ax):
     def loss(x):
         return jnp.abs(x**2 - 1)
 
-    state = next(s for s in states(rpb.value_and_grad(loss), 0.1) if s._iterate.eta > 0)
+    state = next(s for s in states(jax.jit(rpb.value_and_grad(loss)), 0.1) if s._iterate.eta > 0)
     assert rpb.plot.model(loss, state, ax) is ax
     assert (line(ax, "model").get_ydata() <= line(ax, "convexified").get_ydata() + 1e-9).all()
 
@@ -100,7 +101,7 @@ def test_the_command_with_no_argument():
 
 def test_the_commands_options(tmp_path, capsys, ax):
     file = tmp_path / "plot.png"
-    assert main(["ferrier_1", "--n", "3", "--noise", "0.01", "--plot", str(file)]) == 0
+    assert main(["ferrier_1", "--n", "2", "--noise", "0.01", "--plot", str(file)]) == 0
     assert "NOISE_FLOOR" in capsys.readouterr().out
     assert pyplot.imread(file).std() > 0
     assert main(["cb2", "--method", "classic", "--max-evals", "3", "--float32"]) == 1

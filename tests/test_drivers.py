@@ -21,6 +21,7 @@ from jax_rpb.tracing import recent
 from tests.helpers import assert_same_leaves, compilations, l1, python
 
 needs_the_shortcut = pytest.mark.skipif(not shortcut._HAS_A_SPARE_THREAD, reason="one core")
+SMALL = rpb.Classic(bundle_size=6)  # compiles in a third of the default's time
 
 
 def with_aux(x):
@@ -74,12 +75,12 @@ def test_old_programs_are_freed_before_the_memory_maps_run_out(share, kept, monk
     assert list(cache) == list(kept)
 
 
-@pytest.mark.parametrize("kind", ["adaptive", "classic", "noisy"])
+@pytest.mark.parametrize("kind", ["adaptive", "noisy classic"])
 def test_the_two_drivers_agree(kind):
     """Row by row. They are compiled apart, so they round apart, and that grows with each step."""
-    fun, method = with_aux, rpb.Classic(bundle_size=6) if kind == "classic" else rpb.Adaptive()
-    if kind == "noisy":
-        fun = rpb.perturb(fun, rpb.Noise(1e-4, 1e-4), jax.random.key(0))
+    fun, method = with_aux, rpb.Adaptive()
+    if kind != "adaptive":
+        fun, method = rpb.perturb(fun, rpb.Noise(1e-4, 1e-4), jax.random.key(0)), SMALL
 
     def solve(x0):
         return rpb.minimize(fun, x0, method=method, has_aux=True, history=True, max_evals=200)
@@ -91,7 +92,7 @@ def test_the_two_drivers_agree(kind):
         assert_allclose(ours[:12], theirs[:12], rtol=1e-6, atol=1e-12)
     assert stepwise.status == fused.status
     assert stepwise.success or kind != "adaptive"
-    assert abs(stepwise.fun - fused.fun) < (1e-3 if kind == "noisy" else 1e-7)
+    assert abs(stepwise.fun - fused.fun) < (1e-7 if kind == "adaptive" else 1e-3)
     assert stepwise.aux["at"].tolist() == stepwise.x.tolist()
     kinds = [[(a.dtype, a.ndim) for a in jax.tree.leaves(s)] for s in (stepwise, fused)]
     assert kinds[0] == kinds[1]
@@ -103,7 +104,9 @@ def test_the_same_bits_however_the_answers_arrive(dtype, monkeypatch):
 
     def solve(**options):
         with jax.enable_x64(dtype == np.float64):
-            solution = rpb.minimize(noisy, [-1, -1], has_aux=True, **options)
+            solution = rpb.minimize(
+                noisy, [-1, -1], method=SMALL, max_evals=60, has_aux=True, **options
+            )
         return [solution.x, solution.fun, solution.aux, solution.nfev, solution.certificate]
 
     first, tried, at_once = solve(), itertools.count(), evaluations.Evaluations.at_once
@@ -142,7 +145,7 @@ def test_each_evaluation_is_made_once_and_may_itself_solve():
 
     def inner(x):
         seen.append(x)
-        return np.asarray(rpb.minimize(l1, np.zeros(2), 2.0).x)
+        return np.asarray(rpb.minimize(l1, np.zeros(2), 2.0, method=SMALL).x).round(2)
 
     def loss(x):
         goal = jax.experimental.io_callback(inner, x, jax.lax.stop_gradient(x), ordered=True)
@@ -185,6 +188,7 @@ def interrupted_at(count):
     values = []
 
     def oracle(x):
+        x = np.asarray(x)
         values.append(np.abs(x - np.array([1, 3])).sum())
         if len(values) == count:
             os.kill(os.getpid(), signal.SIGINT)
@@ -222,7 +226,7 @@ def test_ctrl_c_stops_after_one_evaluation_and_keeps_the_best_point():
 def test_ctrl_c_stops_a_solve_of_quick_evaluations():
     """Under this noise the paper's test never passes, so the solve would run for hours."""
     noisy = rpb.perturb(l1, rpb.Noise(0.1), jax.random.key(0))
-    options = {"method": rpb.Classic(bundle_size=6), "tol": 0.0}
+    options = {"method": SMALL, "tol": 0.0}
     assert rpb.minimize(noisy, np.zeros(2), 5.0, max_evals=99, **options).nfev == 99
     threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt) as caught:

@@ -35,7 +35,7 @@ class Pair(NamedTuple):
     second: object
 
 
-def test_a_nested_start_with_mixed_dtypes(dtype):
+def test_a_nested_start_with_mixed_dtypes():
     x0 = {
         "pair": Pair(0, 1.5),
         "none": None,
@@ -45,12 +45,19 @@ def test_a_nested_start_with_mixed_dtypes(dtype):
     solution = rpb.minimize(to_three, x0)
     assert solution.success
     expected = jax.tree.map(
-        lambda leaf: jnp.full(jnp.shape(leaf), 3, getattr(leaf, "dtype", dtype)), x0
+        lambda leaf: jnp.full(jnp.shape(leaf), 3, getattr(leaf, "dtype", float)), x0
     )
     assert jax.tree.structure(solution.x) == jax.tree.structure(x0)
     for found, wanted in zip(*map(jax.tree.leaves, (solution.x, expected)), strict=True):
         assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
         assert_allclose(found.astype(float), 3, rtol=0.02)
+    with jax.enable_x64(False):
+        start = jax.eval_shape(lambda: rpb.init(x0).trial)
+    assert [leaf.dtype for leaf in jax.tree.leaves(start)] == [
+        "float32",
+        jnp.bfloat16,
+        *["float32"] * 3,
+    ]
 
 
 @pytest.mark.parametrize("narrow", [jnp.float32, jnp.bfloat16])
@@ -63,15 +70,18 @@ def test_a_narrow_start_keeps_its_dtype_and_the_loss_its_own(narrow):
 
 
 def test_flax_parameters_and_aux():
-    layer, inputs = flax.linen.Dense(1), np.random.default_rng(0).normal(size=(9, 2))
-    targets = (inputs @ [1, 2] + 3)[:, None]
+    layer, inputs = flax.linen.Dense(1), np.random.default_rng(0).normal(size=(9, 1))
+    targets = 2 * inputs + 3
 
     def loss(params):
         residuals = layer.apply(params, inputs) - targets
         return jnp.abs(residuals).max(keepdims=True)[0], {"residuals": residuals, "rows": 9}
 
-    solution = rpb.minimize(loss, layer.init(jax.random.key(0), inputs), has_aux=True)
-    assert_allclose(solution.x["params"]["kernel"][:, 0], [1, 2], atol=1e-5)
+    shapes = jax.eval_shape(layer.init, jax.random.key(0), inputs)
+    start = jax.tree.map(lambda leaf: np.ones(leaf.shape), shapes)
+    solution = rpb.minimize(loss, start, has_aux=True)
+    assert_allclose(solution.x["params"]["kernel"], 2, atol=1e-5)
+    assert_allclose(solution.x["params"]["bias"], 3, atol=1e-5)
     assert solution.fun.shape == ()
     assert solution.fun == np.abs(solution.aux["residuals"]).max()
     assert_allclose(solution.aux["residuals"], loss(solution.x)[1]["residuals"], atol=1e-12)
@@ -122,24 +132,36 @@ def shrinkage(x, z):
     return jnp.sum(jnp.abs(x)) + jnp.sum(jnp.abs(x - z) ** 2) / 2
 
 
-def test_complex_variables(dtype):
-    solution = rpb.minimize(shrinkage, [0j, 0], Z)
+def test_complex_variables_in_single_precision():
+    with jax.enable_x64(False):
+        solution = rpb.minimize(shrinkage, [0j, 0], Z)
     assert solution.success
-    assert solution.x.dtype == np.result_type(dtype, 1j)
-    assert_allclose(solution.x, [2.4 + 3.2j, 0], atol=10 * np.finfo(dtype).eps ** 0.5 + 1e-4)
+    assert solution.x.dtype == np.complex64
+    assert_allclose(solution.x, [2.4 + 3.2j, 0], atol=10 * np.finfo(np.float32).eps ** 0.5 + 1e-4)
+
+
+def beside_a_real(x):
+    return shrinkage(x["z"], Z) + jnp.abs(x["r"] - 2)
+
+
+MIXED = {"r": 0.0, "z": np.ones(2, complex)}
 
 
 def test_complex_gradients_are_jaxs_own_beside_real_leaves():
-    def loss(x):
-        return shrinkage(x["z"], Z) + jnp.abs(x["r"] - 2)
-
-    x0, both = {"r": 0.0, "z": np.ones(2, complex)}, jax.jit(rpb.value_and_grad(loss))
-    *_, told = states(both, x0)
-    for solution in (told.solution, rpb.minimize(both, x0, value_and_grad=True)):
+    both = jax.jit(rpb.value_and_grad(beside_a_real))
+    for solution in (
+        rpb.minimize(beside_a_real, MIXED),
+        rpb.minimize(both, MIXED, value_and_grad=True),
+    ):
         assert solution.success
+        assert solution.x["z"].dtype == np.complex128
         assert_allclose([*solution.x["z"], solution.x["r"]], [2.4 + 3.2j, 0, 2], atol=1e-4)
-    exact = rpb.perturb(loss, rpb.Noise(), jax.random.key(0))
-    assert_allclose(exact(x0)[1]["z"], jax.grad(loss)(x0)["z"])
+    # In ask and tell, the first step is downhill: against the conjugate.
+    way = next(states(both, MIXED, method=rpb.Classic(bundle_size=3))).trial["z"] - MIXED["z"]
+    slope = np.asarray(jax.jit(jax.grad(beside_a_real))(MIXED)["z"])
+    assert_allclose(way / np.linalg.norm(way), -slope.conj() / np.linalg.norm(slope))
+    exact = rpb.perturb(beside_a_real, rpb.Noise(), jax.random.key(0))
+    assert_allclose(jax.jit(lambda x: exact(x, call=0))(MIXED)[1]["z"], slope)
 
 
 def test_the_derivative_of_a_complex_solution():
@@ -166,10 +188,10 @@ def with_a_loop(x, goal):
 
 
 def test_a_while_loop_in_the_loss(dtype):
-    solution = rpb.minimize(with_a_loop, 1, 2.0)
+    solution = rpb.minimize(lambda x: with_a_loop(x[0], 2) + with_a_loop(x[1], 2), [1, 2])
     assert solution.success
     assert_allclose(solution.x, 3**0.5, rtol=1e-6)
-    value, grad = rpb.value_and_grad(lambda x: with_a_loop(x["a"], 2))({"a": 1.0})
+    value, grad = jax.jit(rpb.value_and_grad(lambda x: with_a_loop(x["a"], 2)))({"a": 1.0})
     assert_allclose([value, grad["a"]], [2 - 2**0.5, -(0.5**0.5)], rtol=1e-6)
 
 
@@ -225,10 +247,9 @@ def test_a_wrong_call_names_the_argument_and_the_mend(message):
 
 def test_the_default_bundle_shrinks_to_fit_the_memory_limit(monkeypatch):
     def bundle_bytes():
-        state = jax.eval_shape(rpb.init, np.zeros(100_000))
+        state = jax.eval_shape(lambda: rpb.init(np.zeros(100_000)))
         return 2 * state._iterate.bundle.subgradients.size * 8
 
     assert bundle_bytes() > 0.04e9
     monkeypatch.setenv("JAX_RPB_MEMORY_LIMIT_GB", "0.04")
-    jax.clear_caches()
     assert bundle_bytes() <= 0.01e9

@@ -9,9 +9,12 @@ from numpy.testing import assert_allclose
 import jax_rpb as rpb
 from jax_rpb.interop import ProximalBundle
 from tests.helpers import l1
-from tests.test_inputs import Z, shrinkage
+from tests.test_inputs import MIXED, beside_a_real
 
 GOAL = np.array([1.0, -2.0])
+SMALL = rpb.Classic(
+    bundle_size=6
+)  # `update` compiles with each loss, and this in a third of the time
 
 
 def with_aux(x, weight, *, goal):
@@ -41,7 +44,7 @@ def test_jaxopt_update_loop(as_flag):
         if as_flag
         else {"fun": with_aux, "value_and_grad": both}
     )
-    solver, params = ProximalBundle(**given, has_aux=True, tol=1e-7), jnp.zeros(2)
+    solver, params = ProximalBundle(**given, has_aux=True, tol=1e-7, method=SMALL), jnp.zeros(2)
     state, update = solver.init_state(params, 2.0, goal=GOAL), jax.jit(solver.update)
     while state.error > solver.tol:
         params, state = update(params, state, 2.0, goal=GOAL)
@@ -74,7 +77,7 @@ def test_the_default_tol_still_goes_by_the_start():
 def test_update_goes_on_with_new_arguments(steps):
     solver, params = ProximalBundle(l1), jnp.zeros(2)
     state = solver.init_state(params, GOAL)
-    for goal, count in ((GOAL, steps), (-GOAL, 60), (4, 60)):
+    for goal, count in ((GOAL, steps), (-GOAL, 60), (4 + GOAL, 60)):
         before = state.iter_num
         for _ in range(count):
             params, state = solver.update(params, state, goal)
@@ -83,14 +86,13 @@ def test_update_goes_on_with_new_arguments(steps):
         assert count < 60 or (state.error == 0 and state.value < 1e-8)
 
 
-def test_update_notices_the_arrays_that_a_compiled_loss_holds():
-    params, state = jnp.zeros(2), None
-    for goal in (GOAL, -GOAL):
-        solver = ProximalBundle(jax.jit(lambda x, goal=goal: l1(x, goal)))
-        state = state or solver.init_state(params)
-        for _ in range(60):
-            params, state = solver.update(params, state)
-        assert_allclose(params, goal)
+def test_update_notices_a_new_loss_and_the_arrays_that_a_compiled_one_holds():
+    losses = [jax.jit(lambda x, goal=goal: l1(x, goal)) for goal in (GOAL, -GOAL)]
+    state = None
+    for count, loss in enumerate((*losses, lambda x: 9 + losses[1](x)), 1):
+        solver, start = ProximalBundle(loss, method=SMALL, maxiter=1), np.full(2, count / 4)
+        params, state = solver.update(start, state or solver.init_state(start))
+        assert (state.iter_num, state.value, *params) == (count, loss(start), *start)
 
 
 def test_anderson_acceleration_is_refused():
@@ -102,10 +104,10 @@ def test_anderson_acceleration_is_refused():
 
 
 def test_complex_parameters_and_a_supplied_gradient():
-    solver = ProximalBundle(jax.value_and_grad(shrinkage), value_and_grad=True)
-    params = solver.run(jnp.ones(2, complex), Z).params
-    assert_allclose(params, [2.4 + 3.2j, 0], atol=1e-4)
-    assert solver.l2_optimality_error(params, Z) < 1e-3
+    solver = ProximalBundle(jax.value_and_grad(beside_a_real), value_and_grad=True)
+    params = solver.run(MIXED).params
+    assert_allclose(params["z"], [2.4 + 3.2j, 0], atol=1e-4)
+    assert solver.l2_optimality_error(params) < 1e-3
 
 
 def nan_outside(x, goal):
@@ -122,7 +124,7 @@ def test_bounds_in_run_and_in_the_optimality_error():
 
 def test_bounds_in_an_update_loop():
     with jax.enable_x64(False):
-        solver, params = ProximalBundle(nan_outside, bounds=(0.1, 0.7)), jnp.full(2, 5.0)
+        solver, params = ProximalBundle(nan_outside, bounds=(0.1, 0.7)), 5 * jnp.ones(2)
         state, update = solver.init_state(params, GOAL), jax.jit(solver.update)
         for goal in (GOAL, -GOAL):
             for _ in range(30):

@@ -126,8 +126,9 @@ def test_differences_take_each_variable_in_its_own_unit():
 
 @pytest.mark.parametrize("form", ["arrays", "floats", "no jac"])
 def test_a_jax_function_runs_under_the_callers_settings(form, dtype):
+    @jax.jit
     def loss(x):
-        return l1(x, jax.random.uniform(jax.random.key(7), (3,)))
+        return l1(x, jax.random.uniform(jax.random.key(7), (2,)))
 
     def floats(x):
         value, grad = jax.value_and_grad(loss)(x)
@@ -137,14 +138,14 @@ def test_a_jax_function_runs_under_the_callers_settings(form, dtype):
     seen = []
     result = solve(
         fun[form],
-        np.zeros(3),
+        np.zeros(2),
         jac=form != "no jac",
         callback=lambda _: seen.append(jnp.ones(1).dtype),
     )
     assert result.success
     assert set(seen) == {np.dtype(dtype)}
     accuracy = 1e-3 if form == "no jac" else 1e-6
-    assert_allclose(result.x, jax.random.uniform(jax.random.key(7), (3,)), atol=accuracy)
+    assert_allclose(result.x, jax.random.uniform(jax.random.key(7), (2,)), atol=accuracy)
 
 
 def test_a_complex_start_is_refused():

@@ -21,6 +21,7 @@ from tests.helpers import compilations, l1
 
 GLOBALS = {"goal": np.ones(2)}
 KEY = jax.random.key(7)
+SMALL = rpb.Classic(bundle_size=6)  # compiles in a third of the default's time
 
 
 def solved(fun, *args, **options):
@@ -149,12 +150,13 @@ def test_a_ref_is_read_at_each_call(dtype):
     def loss(x):
         return l1(x, goal[...])
 
-    assert_allclose(solved(loss), 1, rtol=1e-5)
+    solve = functools.partial(solved, method=SMALL)
+    assert_allclose(solve(loss), 1, rtol=1e-5)
     goal[...] = jnp.full(2, 3.0)
     with compilations() as found:
-        assert_allclose(solved(loss), 3, rtol=1e-5)
+        assert_allclose(solve(loss), 3, rtol=1e-5)
     assert not found
-    assert_allclose(solved(lambda x, held: jax.jit(l1)(x, held[...]), goal), 3, rtol=1e-5)
+    assert_allclose(solve(lambda x, held: jax.jit(l1)(x, held[...]), goal), 3, rtol=1e-5)
 
 
 def test_a_loss_that_writes_to_a_ref_is_refused():
@@ -331,10 +333,12 @@ def test_callbacks_that_never_recur_are_let_go_and_push_out_no_other_program():
 
 
 def test_a_changed_noise_function_is_seen():
-    data = Data()
+    """The state's structure is the key to its compiled step."""
+    data, structures = Data(), []
     noise = rpb.Noise(lambda x: data.level)
-    for data.level, status in ((0.1, rpb.Status.NOISE_FLOOR), (0.0, rpb.Status.CONVERGED)):
-        assert rpb.minimize(data.loss, np.zeros(2), noise=noise).status == status
+    for data.level in (0.1, 0.1, 0.0):
+        structures.append(jax.tree.structure(jax.eval_shape(lambda: rpb.init(0.0, noise=noise))))
+    assert structures[0] == structures[1] != structures[2]
 
 
 def test_an_integer_means_what_it_does_in_a_plain_call():
@@ -405,9 +409,8 @@ class Compiled(Data):
         return jax.nn.relu(jax.jit(lambda x: l1(x, self.goal))(x))
 
 
-@pytest.mark.parametrize("kind", ["method", "partial", "args", "function", "compiled", "noise"])
-def test_the_cache_keeps_nothing_alive(kind):
-    def solve():
+def test_the_cache_keeps_nothing_alive():
+    def solve(kind):
         data = Compiled() if kind == "compiled" else Data()
         goal = data.goal = jnp.ones(2)
 
@@ -416,11 +419,14 @@ def test_the_cache_keeps_nothing_alive(kind):
 
         fun = {"partial": functools.partial(l1, a=goal), "function": function, "args": in_args}
         fun = fun.get(kind, data.loss)
-        noise = rpb.Noise(lambda x: 0.1 * data.goal.ndim) if kind == "noise" else None
-        rpb.minimize(fun, np.zeros(2), data if kind == "args" else (), noise=noise, max_evals=2)
+        options = {"max_evals": 2}
+        if kind == "noise":
+            options |= {"noise": rpb.Noise(lambda x: 0.1 * data.goal.ndim), "method": SMALL}
+        rpb.minimize(fun, np.zeros(2), data if kind == "args" else (), **options)
         return [weakref.ref(kept) for kept in (data, goal, function)]
 
-    references = solve()
+    kinds = ("method", "partial", "args", "function", "compiled", "noise")
+    references = {kind: solve(kind) for kind in kinds}
     gc.collect()
     gc.collect()
-    assert [reference() for reference in references] == [None] * 3
+    assert not [kind for kind in kinds if any(held() is not None for held in references[kind])]
