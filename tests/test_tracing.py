@@ -313,20 +313,24 @@ def test_the_same_callback_compiles_once_and_runs_anew(kind):
     assert not found
 
 
-def test_callbacks_that_never_recur_are_let_go_and_push_out_no_other_program():
+@pytest.mark.parametrize("in_a_rule", [False, True])
+def test_callbacks_that_never_recur_are_let_go_and_push_out_no_other_program(in_a_rule):
     for _ in range(2):
         solved(CALLING_BACK["function"], value_and_grad=True)
     kept = []
 
-    def loss(x):
+    def oracle(x):
         kept.append(weakref.ref(host := closing_over(1.0)))
         return jax.pure_callback(host, (x[0], x), x)
 
-    for _ in range(staging.SEEN_ONCE + 3):
-        rpb.minimize(loss, np.zeros(2), value_and_grad=True, max_evals=1)
+    ruled = jax.custom_vjp(lambda x: l1(x, 1))
+    ruled.defvjp(lambda x: (l1(x, 1), x), lambda x, dot: (dot * oracle(x)[1],))
+    loss = ruled if in_a_rule else oracle
+    for _ in range(staging.SEEN_ONCE + 1):
+        rpb.minimize(loss, np.zeros(2), value_and_grad=not in_a_rule, max_evals=1)
     gc.collect()
     gc.collect()
-    assert sum(reference() is not None for reference in kept) <= staging.SEEN_ONCE
+    assert kept[0]() is None
     with compilations() as found:
         solved(CALLING_BACK["function"], value_and_grad=True)
     assert not found

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -89,7 +89,7 @@ class Oracle:
     def with_safe_rules(self) -> "Oracle":
         return dataclasses.replace(self, program=gradients.with_safe_rules(self.program))
 
-    def derivative_key(self) -> Hashable:
+    def derivative_fingerprint(self) -> programs.Fingerprint:
         """Tells apart programs that differ only in their custom derivative rules.
 
         It covers every output, since aux has a derivative too, and holds any constraints.
@@ -113,8 +113,8 @@ class Oracle:
         for places, reverse in itertools.product((inexact, []), (has_vjp, not has_vjp)):
             with contextlib.suppress(Exception):  # only the value's derivative in x need exist
                 attempt = functools.partial(derivative, places, reverse)
-                return programs.key_of(jax.make_jaxpr(attempt)(x, parameters))
-        return programs.key_of(jax.make_jaxpr(self.answer)(x, parameters))
+                return programs.Fingerprint(jax.make_jaxpr(attempt)(x, parameters))
+        return programs.Fingerprint(jax.make_jaxpr(self.answer)(x, parameters))
 
 
 def _is_inexact(array: Any) -> bool:

@@ -82,8 +82,14 @@ def _owners(leaves: list[Any]) -> list[Any]:
 def _program(oracle: Oracle, form: Form, leaves: list[Any]) -> Program:
     found = programs.Fingerprint(oracle.program)
     owners = _owners(leaves) if found.holds_objects else []
-    rules = oracle.derivative_key() if found.has_rules else None
-    key = (form, found.key, rules, jax.tree.structure(oracle.outputs), *map(id, owners))
+    rules = oracle.derivative_fingerprint() if found.has_rules else found
+    key = (
+        form,
+        found.key,
+        found.has_rules and rules.key,
+        jax.tree.structure(oracle.outputs),
+        *map(id, owners),
+    )
     key += (oracle.axes, oracle.result_axes, settings_token())
 
     def forget(_: object) -> None:
@@ -98,8 +104,9 @@ def _program(oracle: Oracle, form: Form, leaves: list[Any]) -> Program:
     if (program := _programs.find(key)) is not None:
         return program
     if (program := _seen_once.pop(key, None)) is not None:
-        return _programs.keep(key, program)
-    return (_seen_once if found.has_callbacks else _programs).find_or_make(key, make)
+        return _programs.find_or_make(key, lambda: program)
+    may_not_recur = found.has_callbacks or rules.has_callbacks
+    return (_seen_once if may_not_recur else _programs).find_or_make(key, make)
 
 
 def _read(call: PyTree, form: Form, inputs: PyTree, is_traced: Callable[[Any], bool]) -> Loss:
