@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from tests import disk_cache
+
 # Compiling is most of the suite's time, and these cut it to a third. `helpers.python` leaves them
 # out, so what it runs is compiled as it is for users.
 CHEAP_COMPILING = [
@@ -18,7 +20,9 @@ CHEAP_COMPILING = [
 ]
 if jax.__version_info__ < (0, 11):
     CHEAP_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
+    disk_cache.include_callbacks()
 os.environ["XLA_FLAGS"] = " ".join(CHEAP_COMPILING)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # in the workers, whose idle threads would spin
 
 # Subprocesses and notebooks inherit these, unless the caller has set others.
 INHERITED = {
@@ -43,10 +47,12 @@ def _room_for_programs():
     """The package trims its own caches, but not JAX's. A quick test has compiled little."""
     from jax_rpb.tracing.recent import is_crowded  # the package reads XLA_FLAGS on import
 
+    gc.freeze()  # else each collection sweeps every program so far, which takes seconds
     start = time.perf_counter()
     yield
     if time.perf_counter() - start > 1 and is_crowded():
         jax.clear_caches()
+        gc.unfreeze()
         gc.collect()
 
 
@@ -55,3 +61,9 @@ def dtype(request):
     """Runs the test with x64 on, and again with JAX's default."""
     with jax.enable_x64(request.param == np.float64):
         yield request.param
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
