@@ -49,23 +49,36 @@ def test_agrees_with_an_independent_solver(kind, route, dtype):
             assert excess <= 100 * np.finfo(dtype).eps * size + 1e-15
 
 
+def replace_the_finish(monkeypatch, weights):
+    """Gives a list that stays empty unless the replacement is traced into a program."""
+    calls = []
+
+    def finish(dual, start, accuracy):
+        calls.append(accuracy)
+        return weights(dual, start)
+
+    monkeypatch.setattr(qp, "finish", finish)
+    return calls
+
+
 @pytest.mark.parametrize("route", qp.ROUTES)
 def test_the_box_solver_alone_settles_an_easy_dual(route, monkeypatch):
-    monkeypatch.setattr(qp, "finish", lambda dual, start, accuracy: start)
-    quadratic, warm = np.diag([1.0, 2.0, 4.0]), np.array([1.0, 0, 0])
+    calls = replace_the_finish(monkeypatch, lambda dual, start: start)
+    quadratic, live, warm = np.diag([1.0, 2.0, 4.0]), np.ones(3, bool), np.array([1.0, 0, 0])
+    improve = jax.jit(lambda warm: qp.solve_dual(quadratic, np.zeros(3), live, warm, route, 0.0))
     for _ in range(30 if route == "box_cd" else 1):
-        warm = qp.solve_dual(quadratic, np.zeros(3), np.ones(3, bool), warm, route, 0.0)
+        warm = improve(warm)
+    assert calls
     np.testing.assert_allclose(warm, np.array([4, 2, 1]) / 7, atol=1e-2)
 
 
 @pytest.mark.parametrize("method", [rpb.Adaptive, rpb.Classic])
 def test_a_poor_answer_never_passes_the_stopping_test(method, monkeypatch):
-    monkeypatch.setattr(
-        qp, "finish", lambda dual, start, accuracy: dual.live / dual.live.sum(dtype=float)
-    )
+    calls = replace_the_finish(monkeypatch, lambda dual, _: dual.live / dual.live.sum(dtype=float))
     problem = rpb.problems.get("maxquad")
-    solution = rpb.minimize(
-        lambda x: problem.fun(x), problem.x0, method=method(bundle_size=7), max_evals=500
-    )
-    assert not solution.success or solution.fun - problem.f_best < 1e-5
+    # No other test has this bundle size, so the broken step is compiled here and used nowhere else.
+    solution = rpb.minimize(problem.fun, problem.x0, method=method(bundle_size=7), max_evals=500)
+    assert calls
+    assert solution.fun - problem.f_best > 1e-3
+    assert not solution.success
     assert np.isfinite(solution.x).all()
