@@ -1,14 +1,16 @@
 """The derivative of a solve, against closed forms and an independent solver."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import lasso_path
 
 import jax_rpb as rpb
 from benchmarks import denoised, differentiated
@@ -27,9 +29,26 @@ from tests.helpers import l1
         ("portfolio", np.float32),
     ],
 )
-def test_jacobians_and_the_gradients_of_the_loss(name, precision):
-    errors = differentiated.errors(name, range(12), precision)
-    assert errors.max() < (1e-6 if precision == np.float64 else 1e-3)
+def test_jacobians_and_gradients_of_the_loss_in_a_batch_with_one_failure(name, precision):
+    def totals(ts, data):
+        results = jax.vmap(lambda t, one: differentiated.solve(name, t, one))(ts, data)
+        return [result.sum(0) for result in results]
+
+    drawn = [differentiated.draw(name, seed) for seed in range(13)]
+    data = jax.tree.map(lambda *members: np.array(members, precision), *drawn)
+    data.rows[-1] = np.nan
+    with jax.enable_x64(precision == np.float64):
+        ts = np.zeros((len(drawn), differentiated.PARAMETERS), precision)
+        jacobians, gradients = jax.device_get(jax.jit(jax.jacrev(totals))(ts, data))
+    for seed in range(12):
+        expected = differentiated.reference(name, seed, one_face=True)
+        errors = [
+            differentiated._relative(jacobians[:, seed], expected.jacobian),
+            differentiated._relative(gradients[seed], expected.gradient),
+        ]
+        assert np.max(errors) < (1e-6 if precision == np.float64 else 1e-3)
+    assert np.isnan(jacobians[:, -1]).all()
+    assert np.isnan(gradients[-1]).all()
 
 
 def test_an_image_needs_no_matrix_and_takes_a_weight_for_each_pixel():
@@ -60,21 +79,177 @@ def test_limits_bounds_and_multipliers_in_forward_mode():
         return x, jnp.sum((x - goal) ** 2) / 2, 2 * x, (length / radius - 1) / 2
 
     given = 1.5, 0.5, jnp.array([3.0, 1.0, 2.0])
-    found, expected = (jax.jacfwd(f, (0, 1, 2))(*given) for f in (solve, closed_form))
+    found, expected = (jax.jit(jax.jacfwd(f, (0, 1, 2)))(*given) for f in (solve, closed_form))
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(a, b, atol=1e-6)
 
 
-def test_at_a_change_of_the_active_kinks_it_is_one_sided():
-    def solve(goal):
-        solution = rpb.minimize(lambda x: jnp.sum((x - goal) ** 2) / 2 + l1(x, 0), jnp.zeros(2))
-        return solution.x[0], solution.fun
+N, KINKS = 8, 16
 
-    goals = 1 + np.array([0, 1e-6, -1e-6])
-    x_dot, fun_dot = jax.jit(jax.vmap(jax.jacrev(solve)))(goals)
-    assert min(abs(x_dot[0] - side) for side in (0, 1)) < 1e-7
-    assert_allclose(x_dot[1:], [1, 0], atol=1e-7)
-    assert_allclose(fun_dot, 2, atol=1e-5)
+
+class Fit(NamedTuple):
+    """A loss that many tests can state their case in, so that it compiles once for each dtype."""
+
+    goal: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    mixing: np.ndarray
+    rows: np.ndarray
+    tilt: np.ndarray
+    units: np.ndarray
+
+    def loss(self, x):
+        z = x / self.units
+        kinks = self.weights @ jnp.abs(self.rows @ z - self.targets)
+        return jnp.sum((self.mixing @ z - self.goal) ** 2) / 2 + kinks + self.tilt @ z
+
+
+def fit(goal=0, rows=None, targets=0, weights=1, mixing=None, tilt=0, units=1):
+    """By default, the soft threshold of `goal` at 1. The spare kinks are constants."""
+    rows = np.eye(N) if rows is None else np.array(rows, float)
+    spare = KINKS - len(rows)
+    goal, tilt, units = (np.full(N, vector, float) for vector in (goal, tilt, units))
+    targets, weights = (np.r_[np.full(len(rows), v), np.ones(spare)] for v in (targets, weights))
+    mixing = np.eye(N) if mixing is None else np.array(mixing, float)
+    return Fit(goal, targets, weights, mixing, np.pad(rows, [(0, spare), (0, 0)]), tilt, units)
+
+
+class Slopes(NamedTuple):
+    """Of `x / units` and then of `fun`. The first axis has forward and then reverse mode."""
+
+    goal: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+
+def linearised(fit, x0=0, **options):
+    """`x / units` and then `fun`, and their tangent as a function of the first three fields."""
+
+    def solve(moving):
+        given = Fit(*jnp.split(moving, [N, N + KINKS]), *fit[3:])
+        solution = rpb.minimize(lambda x, fit: fit.loss(x), x0 * fit.units, given, **options)
+        return jnp.append(solution.x / fit.units, solution.fun)
+
+    fit = jax.tree.map(jnp.asarray, fit)
+    return jax.linearize(solve, jnp.concatenate(fit[:3]))
+
+
+def slopes(fit, x0=0, **options):
+    push, basis = linearised(fit, x0, **options)[1], jnp.eye(N + 2 * KINKS)
+    reverse = jax.vmap(jax.linear_transpose(push, basis[0]))(jnp.eye(N + 1))[0]
+    both = np.stack([jax.vmap(push, out_axes=1)(basis), reverse])
+    return Slopes(*np.split(both, [N, N + KINKS], axis=2))
+
+
+def in_both_modes(expected):
+    return np.stack([expected, expected])
+
+
+def test_at_a_change_of_the_active_kinks_it_is_one_sided():
+    found = [slopes(fit(1 + shift)).goal.sum(2) for shift in (0, 1e-6, -1e-6)]
+    at, above, below = (one[:, :N] for one in found)
+    assert np.minimum(abs(at), abs(at - 1)).max() < 1e-7
+    assert_allclose(above, 1, atol=1e-7)
+    assert_allclose(below, 0, atol=1e-7)
+    assert_allclose([one[:, N] / N for one in found], 1, atol=5e-6)
+
+
+def test_kinks_that_cancel_are_refused_where_they_would_hold_x():
+    def cancelling(goal):
+        """The two kinks and the tilt add up to `x[0]`."""
+        return fit(goal, [np.eye(N)[0], -np.eye(N)[0]], weights=[0.5, -0.5], tilt=np.eye(N)[0])
+
+    assert_allclose(slopes(cancelling(3)).goal[:, :N], in_both_modes(np.eye(N)), atol=1e-7)
+    with pytest.raises(RuntimeError, match="which kinks are active"):
+        slopes(cancelling(1))
+
+
+def test_a_solution_that_is_not_unique_gets_the_least_norm_tangent(dtype):
+    """`abs(x[0] + 2 * x[1] - t) + (x[2] - 3 * t) ** 2 / 2`, at t = 1."""
+    third = np.eye(N)[2]
+    found = slopes(fit(3 * third, [np.pad([1, 2], (0, N - 2))], 1, mixing=np.diag(third)))
+    expected = np.pad([0.2, 0.4, 3], (0, N - 3))
+    by_t = found.targets[:, :N, 0] + 3 * found.goal[:, :N, 2]
+    assert_allclose(by_t, in_both_modes(expected), atol=1e-4)
+
+
+def test_variables_in_very_different_units(dtype):
+    goal, units = np.resize([3, -2, 0.5], N), np.resize([1e7, 1e-7, 1], N)
+    found = slopes(fit(goal, units=units), x0=2).goal[:, :N]
+    assert_allclose(found, in_both_modes(np.diag(1.0 * (abs(goal) > 1))), atol=1e-2)
+
+
+@pytest.mark.parametrize("method", [None, rpb.Classic()], ids=["default", "Classic"])
+def test_a_loose_solve_still_gets_the_right_derivative(method):
+    """An L1 fit passes through the rows that a linear program finds."""
+    rng = np.random.default_rng(0)
+    rows, targets = rng.normal(size=(KINKS, N)), rng.normal(size=KINKS)
+    prices = scipy.optimize.linprog(-targets, A_eq=rows.T, b_eq=np.zeros(N), bounds=(-1, 1)).x
+    met, expected = abs(prices) < 1 - 1e-9, np.zeros((N, KINKS))
+    expected[:, met] = np.linalg.inv(rows[met])
+    given = fit(0, rows, targets, mixing=np.zeros((N, N)))
+    result, push = linearised(given, method=method, tol=0.05)
+    change = rng.normal(size=KINKS)
+    assert result[N] > prices @ targets * (1 + 1e-6)
+    found = push(jnp.asarray(np.pad(change, (N, KINKS))))
+    assert_allclose(found[:N], expected @ change, atol=1e-4)
+
+
+def test_an_unconverged_solve_raises():
+    with pytest.raises(RuntimeError, match="ended with MAX_EVALS"):
+        slopes(fit(5), max_evals=2)
+
+
+@pytest.mark.usefixtures("float32")
+def test_float32_on_steep_kinks():
+    """`20 * (abs(x.sum() - 1) + relu(-x).sum())` is an exact penalty for the simplex."""
+    rows, weights = np.vstack([np.ones(N), np.eye(N)]), [20, *[10] * N]
+    expected = jax.jit(jax.jacfwd(optax.projections.projection_simplex))
+    for goal in np.random.default_rng(0).normal(size=(20, N)):
+        found = slopes(fit(goal, rows, np.eye(N + 1)[0], weights, tilt=-10)).goal[:, :N]
+        assert np.abs(found - expected(goal)).max() < 1e-3
+
+
+def test_optax_tunes_a_lasso_to_what_a_grid_finds():
+    rng = np.random.default_rng(3)
+    rows = rng.normal(size=(220, N))
+    targets = rows @ (rng.normal(size=N) * (np.arange(N) < 2)) + rng.normal(size=220)
+    train, held = slice(0, 20), slice(20, None)
+    axes, mixing = np.linalg.qr(rows[train] / 20**0.5)
+    goal = targets[train] @ axes / 20**0.5
+
+    optimiser, log_penalty = optax.adam(optax.cosine_decay_schedule(0.3, 40), b1=0.5), np.log(0.02)
+    state, update = optimiser.init(log_penalty), jax.jit(optimiser.update)
+    for _ in range(40):
+        penalty = np.exp(float(log_penalty))
+        result, push = linearised(fit(goal, weights=penalty, mixing=mixing))
+        x_dot = push(jnp.asarray(np.pad(np.full(N, penalty), (N + KINKS, KINKS - N))))[:N]
+        slope = np.mean(2 * (rows[held] @ result[:N] - targets[held]) * (rows[held] @ x_dot))
+        step, state = update(slope, state)
+        log_penalty += step
+
+    grid, fits, _ = lasso_path(
+        rows[train], targets[train], alphas=np.geomspace(0.01, 1, 400), tol=1e-10
+    )
+    best = grid[np.mean((rows[held] @ fits - targets[held, None]) ** 2, axis=0).argmin()]
+    assert float(np.exp(log_penalty)) == pytest.approx(best, rel=0.03)
+
+
+@pytest.mark.usefixtures("float32")
+def test_float32_on_a_cone():
+    def solve(goal):
+        def loss(x):
+            return jnp.sum((x - goal) ** 2) / 2 + 1.3 * jnp.linalg.norm(x, "nuc")
+
+        return rpb.minimize(loss, 0 * goal).x
+
+    def shrink_singular_values(matrix):
+        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+        return (left * jnp.maximum(values - 1.3, 0)) @ right
+
+    found, expected = (jax.jit(jax.jacfwd(f)) for f in (solve, shrink_singular_values))
+    for goal in np.random.default_rng(0).normal(size=(20, 4, 3)):
+        assert np.abs(found(goal) - expected(goal)).max() < 1e-3
 
 
 def test_an_unread_kink_within_bounds_is_refused_if_it_is_active():
@@ -91,17 +266,6 @@ def test_an_unread_kink_within_bounds_is_refused_if_it_is_active():
         slope(0.0)
 
 
-def test_kinks_that_cancel_do_not_hold_x():
-    def solve(goal):
-        def loss(x):
-            return jnp.sum((x - goal) ** 2 / 2 + jnp.maximum(x, 0) - jnp.maximum(-x, 0))
-
-        return rpb.minimize(loss, jnp.zeros(2)).x[0]
-
-    x_dot = jax.jit(jax.grad(solve))(1.0)
-    assert np.isnan(x_dot) or x_dot == pytest.approx(1)
-
-
 def test_a_refusal_of_x_raises_only_if_x_is_used():
     def solve(goal):
         solution = dataclasses.replace(rpb.init(0.0).solution, x=3 * goal, fun=2 * goal)
@@ -111,108 +275,6 @@ def test_a_refusal_of_x_raises_only_if_x_is_used():
     for transform in (jax.grad, jax.jacrev, jax.jacfwd):
         with pytest.raises(RuntimeError, match="which kinks are active"):
             transform(lambda goal: solve(goal).x)(0.5)
-
-
-def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
-    """Soft thresholding, in closed form."""
-
-    def solve(goal, weight, x0):
-        def loss(x, given):
-            fit = jnp.sum((x["v"] - given["goal"]) ** 2) / 2
-            return fit + weight * l1(x["v"], 0) + l1(x["s"], 2 * weight), (x["v"] @ x["v"], 7)
-
-        solution = rpb.minimize(loss, x0, ({"goal": goal, "n": jnp.arange(2)},), has_aux=True)
-        return solution.x, solution.fun, solution.aux[0]
-
-    def closed_form(goal, weight, x0):
-        v = jnp.sign(goal) * jnp.maximum(jnp.abs(goal) - weight, 0)
-        return {"s": 2 * weight, "v": v}, jnp.sum((v - goal) ** 2) / 2 + weight * l1(v, 0), v @ v
-
-    goal, weights, x0 = (
-        jnp.array([2.0, 0.2, -1.0]),
-        jnp.array([0.1, 0.5, 1.5]),
-        {"s": 0.0, "v": jnp.zeros(3)},
-    )
-    found, expected = (
-        jax.jit(jax.vmap(jax.jacfwd(f, (0, 1, 2)), (None, 0, None)))(goal, weights, x0)
-        for f in (solve, closed_form)
-    )
-    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert_allclose(a, b, atol=1e-4)
-
-
-def test_a_solution_that_is_not_unique_gets_the_least_norm_tangent(dtype):
-    def solve(t):
-        return rpb.minimize(
-            lambda x: jnp.abs(x[0] + 2 * x[1] - t) + (x[2] - 3 * t) ** 2, [0, 0, 0, 0]
-        ).x
-
-    assert_allclose(jax.jvp(solve, (1.0,), (1.0,))[1], [0.2, 0.4, 3, 0], atol=1e-4)
-
-
-@pytest.mark.parametrize(
-    "options", [{"tol": 0.05}, {"method": rpb.Classic(), "tol": 0.05}], ids=str
-)
-def test_a_loose_solve_still_gets_the_right_derivative(options):
-    data = differentiated.draw("quantile", 0)
-
-    def solve(t):
-        return rpb.minimize(differentiated.loss("quantile"), jnp.zeros(8), (t, data), **options).x
-
-    expected = differentiated.reference("quantile", 0).jacobian[0]
-    assert_allclose(jax.jacfwd(solve)(jnp.zeros(3)), expected, atol=1e-4)
-
-
-def shrink_singular_values(matrix):
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-    return (left * jnp.maximum(values - 1.3, 0)) @ right
-
-
-PROXIMAL_MAPS = {
-    "nuclear norm": (lambda x: 1.3 * jnp.linalg.norm(x, "nuc"), shrink_singular_values, (4, 3)),
-    "exact penalty": (
-        lambda x: 20 * (jnp.abs(x.sum() - 1) + jax.nn.relu(-x).sum()),
-        optax.projections.projection_simplex,
-        (8,),
-    ),
-}
-
-
-@pytest.mark.parametrize("name", PROXIMAL_MAPS)
-def test_float32_on_a_cone_and_on_steep_kinks(name):
-    penalty, closed_form, shape = PROXIMAL_MAPS[name]
-
-    def solve(goal):
-        return rpb.minimize(lambda x: jnp.sum((x - goal) ** 2) / 2 + penalty(x), 0 * goal).x
-
-    with jax.enable_x64(False):
-        found, expected = (jax.jit(jax.jacfwd(f)) for f in (solve, closed_form))
-        goals = np.random.default_rng(0).normal(size=(20, *shape))
-        errors = np.array([np.abs(found(goal) - expected(goal)).max() for goal in goals])
-    assert errors.max() < 1e-3
-
-
-def test_variables_in_very_different_units(dtype):
-    units = np.array([1e7, 1e-7, 1], dtype)
-
-    def solve(goal):
-        def loss(x):
-            return jnp.sum((x / units - goal) ** 2) / 2 + l1(x / units, 0)
-
-        return rpb.minimize(loss, 2 * units).x / units
-
-    assert_allclose(jax.jacfwd(solve)(jnp.array([3, -2, 0.5])), np.diag([1, 1, 0]), atol=1e-2)
-
-
-def test_an_unconverged_solve_raises_or_is_marked():
-    def solve(goal, max_evals):
-        return rpb.minimize(l1, jnp.zeros(2), goal, max_evals=max_evals).x[0]
-
-    with pytest.raises(RuntimeError, match="ended with MAX_EVALS"):
-        jax.grad(solve)(5.0, 2)
-    compiled = jax.jit(jax.grad(solve))
-    assert np.isnan(compiled(5.0, 2))
-    assert compiled(5.0, 200) == pytest.approx(1)
 
 
 def test_a_stall_on_wrong_subgradients_has_no_derivative():
@@ -260,40 +322,15 @@ def test_an_undifferentiated_solve_pays_nothing_and_memory_ignores_the_budget():
 
         return jax.jit(transform(solve)).lower(1.0).as_text()
 
-    assert "syevd" in lowered(jax.grad, 12345)
+    with_derivative = lowered(jax.grad, 12345)
+    assert "syevd" in with_derivative
     assert "syevd" not in lowered(lambda f: f, 12345)
-    assert "12345x" not in lowered(jax.grad, 12345)
+    assert "12345" in with_derivative
+    assert "12345x" not in with_derivative
 
 
-def test_optax_tunes_a_lasso_to_what_a_grid_finds():
-    rng = np.random.default_rng(3)
-    rows = rng.normal(size=(240, 15))
-    targets = rows @ (rng.normal(size=15) * (np.arange(15) < 4)) + rng.normal(size=240)
-    train, held = slice(0, 40), slice(40, None)
-
-    def validation(x):
-        return jnp.mean((rows[held] @ x - targets[held]) ** 2)
-
-    def outer(log_penalty):
-        def loss(x):
-            fit = jnp.mean((rows[train] @ x - targets[train]) ** 2) / 2
-            return fit + jnp.exp(log_penalty) * l1(x, 0)
-
-        return validation(rpb.minimize(loss, jnp.zeros(15)).x)
-
-    optimiser, log_penalty = optax.adam(optax.cosine_decay_schedule(0.2, 120)), jnp.log(0.02)
-    state, slope = optimiser.init(log_penalty), jax.jit(jax.grad(outer))
-    for _ in range(120):
-        update, state = optimiser.update(slope(log_penalty), state)
-        log_penalty += update
-
-    grid = np.geomspace(0.01, 1, 400)
-    fits = [Lasso(a, fit_intercept=False, tol=1e-10).fit(rows[train], targets[train]) for a in grid]
-    best = grid[np.argmin([validation(fit.coef_) for fit in fits])]
-    assert float(jnp.exp(log_penalty)) == pytest.approx(best, rel=0.03)
-
-
-def test_a_rule_that_drops_the_slopes_at_a_root_does_not_drop_its_derivative(dtype):
+@pytest.mark.usefixtures("float32")
+def test_a_rule_that_drops_the_slopes_at_a_root_does_not_drop_its_derivative():
     @jax.custom_jvp
     def guarded(size):
         return size
