@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import jax_rpb as rpb
 
@@ -15,6 +16,12 @@ ROOT = Path(__file__).parent.parent
 
 def l1(x, a):
     return jnp.sum(jnp.abs(x - a))
+
+
+def least_deviations(rows, targets):
+    """The minimiser and the minimum of `l1(rows @ x, targets)`, from the dual linear program."""
+    dual = scipy.optimize.linprog(-targets, A_eq=rows.T, b_eq=0 * rows[0], bounds=(-1, 1))
+    return -dual.eqlin.marginals, -dual.fun
 
 
 def states(oracle, x0, **options):

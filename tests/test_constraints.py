@@ -1,5 +1,7 @@
 """Constraints, against closed forms, recorded optima and a conic solver."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,10 +55,15 @@ def test_hock_and_schittkowski(name):
     assert multiplier_error(problem, solution.multipliers) < 1e-4
 
 
+@functools.cache
+def ten_of(family):
+    count = len(convex_constrained.FAMILIES)
+    return [convex_constrained.draw(family + count * turn) for turn in range(10)]
+
+
 @pytest.mark.parametrize("family", [0, 5])
 def test_random_convex_problems_end_as_a_conic_solver_says(family, dtype):
-    count = len(convex_constrained.FAMILIES)
-    cases = [convex_constrained.draw(family + count * turn) for turn in range(10)]
+    cases = ten_of(family)
     assert sum(case.best == np.inf for case in cases) == 1
     for case in cases:
         solution = case.solve(dtype)
@@ -134,16 +141,16 @@ def test_an_empty_constraint_alone():
 
 
 def test_infeasible_within_the_bounds(dtype):
-    shifted = rpb.Constraint(lambda x: x + 10, 0, 1)
-    solution = rpb.minimize(lambda x: -x, 0.5, bounds=(0, 1), constraints=shifted)
-    assert (solution.status, solution.x, solution.violation) == (INFEASIBLE, 0, 9)
+    shifted = rpb.Constraint(lambda x: x.sum() + 10, 0, 1)  # in the shape of family 5
+    solution = rpb.minimize(lambda x: -x.sum(), np.full(5, 0.5), bounds=(0, 1), constraints=shifted)
+    assert (solution.status, solution.x.tolist(), solution.violation) == (INFEASIBLE, [0] * 5, 9)
     assert not solution.success
     assert "violation" in solution.message.lower()
     assert "violation" in solution._repr_html_()
 
 
 def test_the_least_violation_is_in_the_constraints_own_units():
-    apart = rpb.Constraint(lambda x: jnp.array([1, -3]) * x[0], upper=[0, -4])
+    apart = rpb.Constraint(lambda x: jnp.array([1, -3, 0]) * x[0], upper=[0, -4, 1])
     solution = rpb.minimize(distance, jnp.zeros(2), constraints=apart)
     assert solution.status == INFEASIBLE
     assert_allclose([solution.x[0], solution.violation], 1, rtol=1e-6)

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 import jax_rpb as rpb
 from jax_rpb.interop import best_params, optax_bundle
 from tests.helpers import assert_same_leaves, l1
-from tests.test_inputs import Z, shrinkage
 
 GOAL = np.array([1.0, -2.0])
 
@@ -24,7 +23,8 @@ def start():
     return {"w": jnp.zeros(2), "b": jnp.ones(())}
 
 
-def test_optax_in_a_loop_written_for_lbfgs(dtype):
+@pytest.mark.usefixtures("float32")
+def test_optax_in_a_loop_written_for_lbfgs():
     optimiser, value_and_grad = optax_bundle(), optax.value_and_grad_from_state(loss)
 
     def step(carry):
@@ -45,22 +45,32 @@ def test_optax_in_a_loop_written_for_lbfgs(dtype):
     assert_allclose(params["w"], GOAL, atol=1e-5)
 
 
-@pytest.mark.parametrize("after", [optax.identity(), optax.clip(0.3)], ids=["alone", "altered"])
-def test_optax_in_a_chain_and_a_scan(after):
-    optimiser = optax.chain(optax.identity(), optax_bundle(), after)
+def chained(limit):
+    return optax.chain(optax.identity(), optax_bundle(), optax.clip(limit))
+
+
+@jax.jit
+def scanned(limit, steps):
+    """The state after so many steps, each clipped to `limit`."""
+    optimiser = chained(limit)
 
     def step(carry, _):
         params, state = carry
         value, grad = rpb.value_and_grad(loss)(params)
         updates, state = optimiser.update(grad, state, params, value=value, unknown=1)
-        return (optax.apply_updates(params, updates), state), None
+        return (optax.apply_updates(params, updates), state), state
 
-    first = (start(), optimiser.init(start()))
-    (_, state), _ = jax.lax.scan(step, first, length=200)
+    _, path = jax.lax.scan(step, (start(), optimiser.init(start())), length=200)
+    return jax.tree.map(lambda states: states[steps - 1], path)
+
+
+@pytest.mark.parametrize("limit", [np.inf, 0.3], ids=["alone", "altered"])
+def test_optax_in_a_chain_and_a_scan(limit):
+    state, first = scanned(limit, 200), chained(limit).init(start())
     solution = rpb.interop.solution(state)
     assert solution.success
     assert solution.fun == loss(best_params(state)) < 1e-9
-    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first[1])
+    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first)
 
 
 def test_optax_errors():
@@ -110,30 +120,17 @@ def test_a_loop_on_the_gradients_norm_ends_with_the_solve_and_shows_a_failure(dt
 
 
 def test_complex_parameters_with_conjugated_gradients():
-    params, state = run_as_optax_does(
-        lambda x: shrinkage(x, Z), jnp.ones(2, complex), optax_bundle()
-    )
+    def shrinkage(z):
+        return jnp.sum(jnp.abs(z - np.array([3 + 4j, 0.3 - 0.4j])) ** 2) / 2 + l1(z, 0)
+
+    params, state = run_as_optax_does(shrinkage, jnp.ones(2, complex), optax_bundle())
     assert state.status == rpb.Status.CONVERGED
     assert_allclose(params, [2.4 + 3.2j, 0], atol=1e-4)
 
 
-def train(optimiser, params, state, steps):
-    @jax.jit
-    def step(params, state):
-        value, grad = rpb.value_and_grad(loss)(params)
-        updates, state = optimiser.update(grad, state, params, value=value)
-        return optax.apply_updates(params, updates), state
-
-    for _ in range(steps):
-        params, state = step(params, state)
-    return params, state
-
-
 def test_flax_serialises_the_state():
-    optimiser = optax_bundle()
-    _, state = train(optimiser, start(), optimiser.init(start()), 5)
-    saved = serialization.to_bytes(state)
-    assert_same_leaves(serialization.from_bytes(optimiser.init(start()), saved), state)
+    state, first = scanned(np.inf, 5), chained(np.inf).init(start())
+    assert_same_leaves(serialization.from_bytes(first, serialization.to_bytes(state)), state)
 
 
 @pytest.mark.parametrize("compiled", [False, True])
@@ -156,15 +153,25 @@ def test_an_nnx_optimiser_trains(compiled):
 
 def test_injected_hyperparameters_take_effect():
     optimiser = optax.inject_hyperparams(optax_bundle)(tol=0.1, max_evals=500)
-    params, state = start(), optimiser.init(start())
-    state.hyperparams["max_evals"] = jnp.asarray(3)
-    params, state = train(optimiser, params, state, 10)
+
+    @jax.jit
+    def step(params, state):
+        value, grad = rpb.value_and_grad(loss)(params)
+        updates, state = optimiser.update(grad, state, params, value=value)
+        return optax.apply_updates(params, updates), state
+
+    def train(params, state, name, value, steps):
+        state.hyperparams[name] = jnp.asarray(value, state.hyperparams[name].dtype)
+        for _ in range(steps):
+            params, state = step(params, state)
+        return params, state
+
+    params, state = train(start(), optimiser.init(start()), "max_evals", 3, 10)
     assert (state.inner_state.status, rpb.interop.solution(state).nfev) == (rpb.Status.MAX_EVALS, 3)
 
     counts = [3]
     for name, value in (("max_evals", 500), ("tol", 1e-12)):
-        state.hyperparams[name] = jnp.asarray(value)
-        params, state = train(optimiser, params, state, 150)
+        params, state = train(params, state, name, value, 150)
         assert rpb.interop.solution(state).success
         counts.append(rpb.interop.solution(state).nfev)
     assert counts[0] < counts[1] < counts[2]

@@ -75,7 +75,7 @@ def test_step_by_step_in_best_so_far_from_outside_the_bounds():
         return lasso(y, goal)[0] + 0 * jnp.sqrt(1 - y[0]), y
 
     goal = GOAL.astype(np.float32)
-    shown, options, y = [], {"upper": 1.0}, jnp.full(3, 5.0)
+    shown, options, y = [], {"upper": 1.0}, jnp.full(3, 5.0, jnp.float32)
 
     def show(loss_this_step, **_):
         jax.debug.callback(shown.append, loss_this_step[1])

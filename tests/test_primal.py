@@ -7,13 +7,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks import black_boxes, lagrangians
+from benchmarks import lagrangians
 from tests.helpers import states
+
+
+def covering(dual):
+    options = {"method": rpb.Adaptive(12), "bounds": dual.bounds, "primal": dual.costs}
+    return list(states(lambda u: dual.oracle(np.asarray(u, float)), np.zeros(70), **options))
 
 
 def test_a_cover_is_feasible_and_costs_the_lp_bound(dtype):
     dual = lagrangians.random_cover(70)
-    solution = black_boxes.run_dual(dual, recovers=True, method=rpb.Adaptive(12)).solution
+    solution = covering(dual)[-1].solution
     x, accuracy = np.asarray(solution.primal), 1e-5 if dtype == np.float64 else 5e-3
     assert solution.success
     assert float(solution.fun) == pytest.approx(-dual.bound, rel=accuracy / 10)
@@ -23,12 +28,10 @@ def test_a_cover_is_feasible_and_costs_the_lp_bound(dtype):
     assert np.any((x > 0.1) & (x < 0.9))
 
 
+@pytest.mark.usefixtures("float32")
 def test_the_closest_primal_is_kept_when_rounding_spoils_later_ones():
-    dual = lagrangians.random_cover(70)
-    options = {"method": rpb.Adaptive(12), "bounds": dual.bounds, "primal": dual.costs}
-    with jax.enable_x64(False):
-        path = list(states(lambda u: dual.oracle(np.asarray(u)), np.zeros(70), **options))
-        norms = [float(state.solution.certificate.subgradient_norm) for state in path[-150:]]
+    path = covering(lagrangians.random_cover(70))
+    norms = [float(state.solution.certificate.subgradient_norm) for state in path[-150:]]
     assert path[-1].solution.success
     assert norms[-1] == min(norms)
 

@@ -25,7 +25,7 @@ def test_jacobians(dtype):
     errors = []
     for which, name in enumerate(NAMES):
         for seed in range(10):
-            expected = differentiated.reference(name, seed, 8).jacobian[0]
+            expected = differentiated.reference(name, seed, 8, one_face=True).jacobian[0]
             found = jacobian(which, differentiated.draw(name, seed, 8))
             errors.append(np.linalg.norm(found - expected) / np.linalg.norm(expected))
     accuracy, refusals = (1e-3, 0) if dtype == np.float64 else (5e-2, 2)

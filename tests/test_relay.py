@@ -3,7 +3,6 @@
 import os
 import pickle
 import signal
-import types
 
 import jax
 import jax.numpy as jnp
@@ -46,10 +45,11 @@ def valley(x, steepness):
 )
 def test_what_runs_first(fun, size, options, first, monkeypatch):
     def opening(_, inputs, *__):
-        return types.SimpleNamespace(method=inputs.opening.method, history=None)
+        raise InterruptedError(type(inputs.opening.method).__name__)
 
-    monkeypatch.setattr("jax_rpb.drivers.stepwise.run", opening)
-    assert type(rpb.minimize(fun, np.zeros(size), GOAL[:size], **options).method).__name__ == first
+    monkeypatch.setattr("jax_rpb.drivers.stepwise.run", opening)  # before anything compiles
+    with pytest.raises(InterruptedError, match=f"^{first}$"):
+        rpb.minimize(fun, np.zeros(size), GOAL[:size], **options)
 
 
 def test_ask_and_tell_has_no_program_to_read():
@@ -116,7 +116,9 @@ def test_a_pytree_with_complex_leaves_gives_the_same_bits_and_compiles_once(caps
         return shrinkage(p["w"], goal) + l1(p["z"], 1 + 2j), {"w": p["w"]}
 
     x0 = {"w": np.zeros(N), "z": np.zeros(2, complex), "unused": np.ones(2)}
-    solution = rpb.minimize(loss, x0, GOAL, has_aux=True)
+    with compilations() as at_first:
+        solution = rpb.minimize(loss, x0, GOAL, has_aux=True)
+    assert at_first
     assert solution.success
     assert_allclose(solution.aux["w"], shrunk(GOAL), atol=1e-3)
     assert_allclose(solution.x["z"], 1 + 2j, atol=1e-5)
@@ -128,12 +130,13 @@ def test_a_pytree_with_complex_leaves_gives_the_same_bits_and_compiles_once(caps
     assert "value=" in capsys.readouterr().err
 
 
-def test_the_derivative_of_a_shrinkage(dtype):
+@pytest.mark.usefixtures("float32")  # float64 has the image in test_derivatives.py
+def test_the_derivative_of_a_shrinkage():
     def total(goal):
         solution = rpb.minimize(shrinkage, jnp.zeros(N), goal)
         return solution.x @ np.arange(N), solution
 
-    gradient, solution = jax.grad(total, has_aux=True)(jnp.asarray(GOAL))
+    gradient, solution = jax.grad(total, has_aux=True)(GOAL.astype(np.float32))
     assert solution.method == "Split"
     assert_allclose(gradient, np.arange(N) * (abs(GOAL) > 1), atol=0.05)
 

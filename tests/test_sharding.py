@@ -7,13 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-import jax_rpb as rpb
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, least_deviations, python
 
 EXAMPLE = ROOT / "docs" / "examples" / "distributed.py"
 
 
-def test_four_devices_match_one_and_never_gather_the_bundle():
+def test_four_devices_find_the_minimum_and_never_gather_the_bundle():
     result = python("-m", "tests.on_four_devices", quick=True)
     assert result.returncode == 0, result.stderr
 
@@ -23,7 +22,7 @@ def test_shard_map_is_as_vmap():
     assert result.returncode == 0, result.stderr
 
 
-def test_two_processes_on_loopback_match_one(monkeypatch):
+def test_two_processes_on_loopback_find_the_minimum(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -34,9 +33,9 @@ def test_two_processes_on_loopback_match_one(monkeypatch):
 
     example = runpy.run_path(str(EXAMPLE))
     data = tuple(map(np.concatenate, zip(*map(example["load"], range(2)), strict=True)))
-    alone = rpb.minimize(example["loss"], np.zeros(4), data)
+    best = least_deviations(*data)[1] / len(data[1])
     for result in results:
         assert result.returncode == 0, result.stderr
         status, value = result.stdout.splitlines()[-1].split()
         assert status == "CONVERGED"
-        assert float(value) == pytest.approx(float(alone.fun), rel=1e-8)
+        assert float(value) == pytest.approx(best, rel=1e-8)

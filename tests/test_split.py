@@ -1,5 +1,7 @@
 """`Split` against conic solvers and closed forms, and the losses that could mislead it."""
 
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -8,10 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks import judges, planted
-from jax_rpb.drivers import stepwise
+from benchmarks import judges, planted, split_alone
 from jax_rpb.methods.split.inverse import Dense, Limited, pair_of
 from tests.compositions import random_any, random_convex
+from tests.helpers import least_deviations
 
 GAPS = {np.float64: 1e-6, np.float32: 1e-4}
 
@@ -22,13 +24,18 @@ def least(model, shape):
 
 
 @pytest.fixture
-def alone(monkeypatch):
-    """With no bundle to hand over to, so that each verdict is `Split`'s own."""
-    monkeypatch.setattr(stepwise, "needs_main", lambda *_: False)
+def alone():
+    with split_alone.without_the_bundle():
+        yield
 
 
 def deviations(x, rows, targets):
     return jnp.abs(rows @ x - targets).sum()
+
+
+@functools.cache
+def least_deviation():
+    return least_deviations(*regression())
 
 
 def regression(units=1.0):
@@ -41,7 +48,7 @@ def regression(units=1.0):
 @pytest.mark.parametrize("spread", [0, 4])
 def test_a_dense_fit_in_any_units(spread, dtype):
     rows, targets = regression(np.logspace(-spread, spread, 110))
-    best, _ = least(lambda x: cp.norm1(regression()[0] @ x - targets), 110)
+    _, best = least_deviation()
     solution = rpb.minimize(deviations, np.zeros(110), (rows, targets))
     assert (solution.method, solution.status) == ("Split", rpb.Status.CONVERGED)
     assert solution.nfev < 4000
@@ -52,7 +59,7 @@ def test_a_dense_fit_in_any_units(spread, dtype):
 @pytest.mark.parametrize("budget", [1, 2, 5, 40, 150, 4000])
 def test_the_certificate_bounds_the_optimum_at_any_moment(budget):
     rows, targets = regression()
-    best, where = least(lambda x: cp.norm1(rows @ x - targets), 110)
+    where, best = least_deviation()
     solution = rpb.minimize(deviations, np.zeros(110), (rows, targets), max_evals=budget)
     norm, error, _ = solution.certificate
     bound = solution.fun - error - norm * np.linalg.norm(where - solution.x)
@@ -121,15 +128,11 @@ def test_random_nonconvex_compositions_end_stationary(seed):
     assert judges.is_stationary(fun, solution.x)
 
 
-@pytest.mark.usefixtures("alone")
 def test_no_planted_problem_ends_in_false_success(dtype):
-    successes = 0
-    for seed in range(160):
-        one = planted.draw(seed, 4, dtype)
-        solution = rpb.minimize(planted.loss, one.x0, (one.data,), method=rpb.Split())
-        assert not solution.success or one.excess(solution.x) <= one.allowed, seed
-        successes += bool(solution.success)
-    assert successes > 100
+    """`python -m benchmarks split_alone` has more seeds."""
+    true, false = split_alone.successes(range(24), dtype)
+    assert false == []
+    assert len(true) > 15
 
 
 @pytest.mark.usefixtures("alone")
@@ -191,6 +194,13 @@ def test_a_trap_costs_no_truth(name, dtype):
     solution = rpb.minimize(traps, np.zeros(2), weights, method=rpb.Split())
     assert solution.success == (name not in ("a stopped gradient", "a wrong rule"))
     assert not solution.success or solution.fun <= TRAPS[name] + GAPS[dtype]
+
+
+def test_a_trap_needs_the_bundle_that_alone_takes_away():
+    weights = 1.0 * (np.array(list(TRAPS)) == "a saddle")
+    with split_alone.without_the_bundle():
+        solution = rpb.minimize(traps, np.zeros(2), weights, method=rpb.Split())
+    assert solution.status == rpb.Status.STALLED
 
 
 def sloped(x, slope, limit):

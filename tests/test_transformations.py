@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from benchmarks.suite import numpy_oracle
-from jax_rpb.drivers import turns
 from jax_rpb.tracing import programs
 from tests.helpers import assert_same_leaves, l1, python, states
 
 CALLBACK = r"custom_call @\w*callback"
 
 
-def test_a_bad_member_does_not_lose_the_batch(dtype):
+@pytest.mark.usefixtures("float32")
+def test_a_bad_member_does_not_lose_the_batch():
     batch = jax.vmap(lambda a: rpb.minimize(l1, jnp.zeros(2), a))(jnp.array([1, jnp.nan, -4]))
     assert batch.status.tolist() == [
         rpb.Status.CONVERGED,
@@ -45,7 +45,8 @@ def test_inside_jit_and_scan_with_traced_options():
     assert follow(jnp.arange(3.0), 1e-9, 2).nfev.tolist() == [2, 2, 2]
 
 
-def test_clean_under_the_debugging_flags(dtype):
+@pytest.mark.usefixtures("float32")  # which overflows sooner
+def test_clean_under_the_debugging_flags():
     def outer(goal):
         return rpb.minimize(lambda x: jnp.linalg.norm(x) + jnp.sum((x - goal) ** 2), [0, 0]).x[0]
 
@@ -56,16 +57,16 @@ def test_clean_under_the_debugging_flags(dtype):
         classic = jax.eval_shape(lambda: rpb.minimize(l1, [0, 0], 1.0, method=rpb.Classic()))
     assert_allclose([value, slope], [3 - 8**-0.5, 1], rtol=1e-3)
     assert large.fun < 30
-    assert classic.x.dtype == dtype
+    assert classic.x.dtype == np.float32
 
 
 @pytest.mark.parametrize("method", [rpb.Adaptive(), rpb.Classic()], ids=["adaptive", "classic"])
-def test_traces_under_strict_dtype_promotion(method, dtype):
+def test_traces_under_strict_promotion(method, dtype):
     def solve(goal, fun=l1):
         return rpb.minimize(fun, jnp.zeros(2), goal, method=method, history=True).fun
 
     noisy = rpb.perturb(l1, rpb.Noise(0.1, 0.1), jax.random.key(0))
-    with jax.numpy_dtype_promotion("strict"):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         shapes = jax.eval_shape(lambda goal: (jax.grad(solve)(goal), solve(goal, noisy)), 1.0)
     assert [shape.dtype for shape in shapes] == [dtype, dtype]
 
@@ -107,20 +108,22 @@ def test_history_has_a_row_for_each_evaluation():
     assert jax.eval_shape(solve).history.trial.shape == (300, 2)
 
 
-@pytest.mark.parametrize("differentiate", [False, True])
-def test_exports_for_cuda_with_one_loop_full_precision_and_no_callback(differentiate, dtype):
-    def solve(goal, progress=False):
-        return rpb.minimize(l1, jnp.zeros(3), goal, progress=progress).x.sum()
+def test_exports_for_cuda_with_one_loop_full_precision_and_no_callback(dtype):
+    def solve(goal):
+        return rpb.minimize(l1, jnp.zeros(3), goal).x.sum()
 
-    function = jax.jit(jax.grad(solve) if differentiate else solve)
-    text = jax.export.export(function, platforms=["cuda"])(jnp.ones(3)).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(CALLBACK, text)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
-    with_bar = jax.jit(lambda goal: solve(goal, True)).lower(jnp.ones(3))
-    assert re.search(CALLBACK, with_bar.as_text())
+    for function in (solve, jax.grad(solve)):
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(jnp.ones(3)).mlir_module()
+        assert "stablehlo.while" in text
+        assert not re.search(CALLBACK, text)
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products
+        assert all("HIGHEST" in line for line in products)
+
+
+def test_the_bar_is_such_a_callback():
+    solve = jax.jit(lambda goal: rpb.minimize(l1, 0.0, goal, method=rpb.Classic(), progress=True))
+    assert re.search(CALLBACK, solve.lower(1.0).as_text())
 
 
 def test_compiled_gradients_of_maxima_match_uncompiled_ones():
@@ -171,22 +174,24 @@ def test_importing_is_silent_and_changes_no_setting():
     assert (result.returncode, result.stderr) == (0, "")
 
 
-@pytest.mark.parametrize("rows", [5, turns.MUCH_DATA], ids=["in turns", "in step"])
+@pytest.mark.parametrize("rows", [5, 200_001], ids=["in turns", "in step"])
 def test_the_members_of_a_batch_end_as_they_do_alone(rows):
-    points = jnp.linspace(0, 1, rows + 1 - rows % 2)
+    points = np.linspace(0, 1, rows)
 
     def loss(x, points, tilt):
-        return jnp.mean(jnp.maximum(tilt * (points - x), (tilt - 1) * (points - x)))
+        misses = points[:: rows // 4] - x
+        return jnp.mean(jnp.maximum(tilt * misses, (tilt - 1) * misses))
 
     def quantile(tilt):
         return rpb.minimize(loss, 0.0, (points, tilt))
 
-    tilts = jnp.array([[0.1, 0.3], [0.7, 0.9]])
+    tilts = jnp.linspace(0.03, 0.97, 14).reshape(2, 7)
     batch = jax.vmap(jax.vmap(quantile))(tilts)
     assert batch.success.all()
-    assert_allclose(batch.x, np.quantile(points, tilts, method="inverted_cdf"), atol=1e-4)
+    expected = np.quantile(np.linspace(0, 1, 5), tilts, method="inverted_cdf")
+    assert_allclose(batch.x, expected, atol=1e-4)
     # In turns, there is a loop over the seven members.
-    program = jax.make_jaxpr(jax.vmap(quantile))(jnp.ones(7))
+    program = jax.make_jaxpr(jax.vmap(quantile))(tilts[0])
     assert ("length=7" in str(program)) == (rows == 5)
 
 

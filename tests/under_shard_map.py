@@ -40,15 +40,15 @@ def main():
 
         return jax.shard_map(local, mesh=mesh, in_specs=(EACH, SHARED), out_specs=out)
 
-    solution = on_each(shrunk)(GOALS, 0.5)
+    def squares(*given):
+        solution = on_each(shrunk)(*given)
+        return jnp.sum(solution.x**2), solution
+
+    found, solution = jax.jit(jax.grad(squares, (0, 1), has_aux=True))(GOALS, 0.5)
     assert solution.success.all()
     assert_allclose(solution.x, closed_form(GOALS, 0.5), atol=2e-3)
-
-    def slopes(solve):
-        return jax.jit(jax.grad(lambda *given: jnp.sum(solve(*given) ** 2), (0, 1)))(GOALS, 0.5)
-
-    found = slopes(on_each(lambda *given: shrunk(*given).x))
-    for one, other in zip(found, slopes(closed_form), strict=True):
+    expected = jax.jit(jax.grad(lambda *given: jnp.sum(closed_form(*given) ** 2), (0, 1)))
+    for one, other in zip(found, expected(GOALS, 0.5), strict=True):
         assert_allclose(one, other, atol=1e-2)
 
     def capped(goal, weight):
@@ -63,7 +63,7 @@ def main():
     def together(goal, _):
         return rpb.minimize(lambda x: jax.lax.psum(jnp.sum((x - goal) ** 2), "i"), jnp.zeros(2)).x
 
-    assert_allclose(jax.jit(on_each(together, SHARED))(GOALS, 0.5), GOALS.mean(0), atol=2e-3)
+    assert_allclose(on_each(together, SHARED)(GOALS, 0.5), GOALS.mean(0), atol=2e-3)
 
     def entangled(goal, _):
         return rpb.minimize(lambda x: l1(x, goal) + jax.lax.psum(l1(x, 0), "i"), goal).x
