@@ -93,7 +93,9 @@ def test_notebooks_are_committed_with_outputs_and_run_without_warnings(path, cap
         pyplot.close("all")
         assert len(figures) == sum("image/png" in out.get("data", {}) for out in cell.outputs)
     assert any(cell.outputs for cell in code)
-    assert capfd.readouterr().err == ""
+    printed = capfd.readouterr()
+    assert printed.err == ""
+    assert not re.search(r"\bnan\b", printed.out)
 
 
 def test_the_progress_bar_is_a_widget_in_a_notebook():
