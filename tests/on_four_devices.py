@@ -52,7 +52,7 @@ def main():
 
     for axis_type in (AxisType.Auto, AxisType.Explicit):
         split = NamedSharding(jax.make_mesh((4,), ("i",), (axis_type,)), PartitionSpec("i"))
-        solution = rpb.minimize(regression, np.zeros(3), jax.device_put(data, split))
+        solution = by_classic(regression, jax.device_put(data, split))
         assert solution.success
         assert_allclose(solution.x, fit, atol=1e-7)
 

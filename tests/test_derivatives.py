@@ -3,26 +3,24 @@
 import dataclasses
 from typing import NamedTuple
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.optimize
 from numpy.testing import assert_allclose
 from sklearn.linear_model import lasso_path
 
 import jax_rpb as rpb
-from benchmarks import denoised, differentiated
+from benchmarks import conic, denoised, differentiated
 from jax_rpb.sensitivity import Verdict, raising_where_known_to_fail
-from tests.helpers import l1
+from tests.helpers import l1, least_deviations
 
 
 @pytest.mark.parametrize(
     ("name", "precision"),
     [
-        ("fused_lasso", np.float64),
-        ("l1_regression", np.float32),
         ("complex_lasso", np.float64),
         ("box_l1", np.float32),
         ("l1_ball", np.float64),
@@ -179,20 +177,53 @@ def test_variables_in_very_different_units(dtype):
     assert_allclose(found, in_both_modes(np.diag(1.0 * (abs(goal) > 1))), atol=1e-2)
 
 
+def relative_error(found, expected):
+    return np.linalg.norm(found - expected, axis=(-2, -1)).max() / np.linalg.norm(expected)
+
+
+def test_a_fused_lasso_where_more_kinks_meet_than_are_needed(dtype):
+    """x moves as the goal's projection on the face that a conic solver finds."""
+    rows, x = np.vstack([np.eye(N), np.diff(np.eye(N), axis=0)]), cp.Variable(N)
+    degenerate = 0
+    for seed in range(4):
+        goal = np.repeat([0, 2], N // 2) + np.random.default_rng(seed).normal(size=N) / 2
+        loss = cp.sum_squares(x - goal) / 2 + 0.3 * cp.norm1(rows @ x)
+        conic.clarabel(cp.Problem(cp.Minimize(loss)), 1e-12)
+        met = rows[abs(rows @ x.value) < 1e-7]
+        degenerate += np.linalg.matrix_rank(met) < len(met)
+        expected = np.vstack([np.eye(N) - np.linalg.pinv(met) @ met, goal - x.value])
+        found = slopes(fit(goal, rows, weights=0.3)).goal
+        assert relative_error(found, expected) < (1e-6 if dtype == np.float64 else 1e-3)
+    assert degenerate
+
+
+def by_targets(rows, targets):
+    """The derivative of an L1 fit, which passes through N rows that a linear program finds."""
+    met = np.argsort(abs(rows @ least_deviations(rows, targets)[0] - targets))[:N]
+    jacobian = np.zeros(rows.T.shape)
+    jacobian[:, met] = np.linalg.inv(rows[met])
+    return jacobian
+
+
+def test_an_l1_fit_on_raw_features(dtype):
+    """An intercept, then units and means of all sizes."""
+    for seed in range(4):
+        rows, targets = (part[:KINKS] for part in differentiated.draw("l1_regression", seed)[:2])
+        found = slopes(fit(0, rows, targets, mixing=np.zeros((N, N)))).targets[:, :N]
+        accuracy = 1e-6 if dtype == np.float64 else 1e-3
+        assert relative_error(found, by_targets(rows, targets)) < accuracy
+
+
 @pytest.mark.parametrize("method", [None, rpb.Classic()], ids=["default", "Classic"])
 def test_a_loose_solve_still_gets_the_right_derivative(method):
-    """An L1 fit passes through the rows that a linear program finds."""
     rng = np.random.default_rng(0)
     rows, targets = rng.normal(size=(KINKS, N)), rng.normal(size=KINKS)
-    prices = scipy.optimize.linprog(-targets, A_eq=rows.T, b_eq=np.zeros(N), bounds=(-1, 1)).x
-    met, expected = abs(prices) < 1 - 1e-9, np.zeros((N, KINKS))
-    expected[:, met] = np.linalg.inv(rows[met])
     given = fit(0, rows, targets, mixing=np.zeros((N, N)))
     result, push = linearised(given, method=method, tol=0.05)
     change = rng.normal(size=KINKS)
-    assert result[N] > prices @ targets * (1 + 1e-6)
+    assert result[N] > least_deviations(rows, targets)[1] * (1 + 1e-6)
     found = push(jnp.asarray(np.pad(change, (N, KINKS))))
-    assert_allclose(found[:N], expected @ change, atol=1e-4)
+    assert_allclose(found[:N], by_targets(rows, targets) @ change, atol=1e-4)
 
 
 def test_an_unconverged_solve_raises():
