@@ -4,6 +4,8 @@ import pytest
 import jax_rpb as rpb
 from benchmarks import suite
 
+pytestmark = pytest.mark.quick
+
 # The small problems' are published with the collection; the rest are worked by hand for n = 50.
 START_VALUES = {
     "rosenbrock": 24.2,

@@ -16,6 +16,8 @@ from jax_rpb.methods.base import Method, options
 from jax_rpb.solution import Certificate, first_status
 from tests.helpers import ROOT, l1, states
 
+pytestmark = pytest.mark.quick
+
 PACKAGE = ROOT / "jax_rpb"
 # From the bottom. Those on one line do not import each other.
 LAYERS = [
