@@ -196,7 +196,7 @@ def test_a_trap_costs_no_truth(name, dtype):
     assert not solution.success or solution.fun <= TRAPS[name] + GAPS[dtype]
 
 
-def test_a_trap_needs_the_bundle_that_alone_takes_away():
+def test_without_the_bundle_a_saddle_is_a_stall():
     weights = 1.0 * (np.array(list(TRAPS)) == "a saddle")
     with split_alone.without_the_bundle():
         solution = rpb.minimize(traps, np.zeros(2), weights, method=rpb.Split())
