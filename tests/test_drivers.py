@@ -289,3 +289,15 @@ def test_a_solve_goes_on_from_a_runtime_error_of_equinox(dtype):
     best, trial = caught.value.solution, caught.value.trial
     assert best.x.max() <= 1.5 < trial.max()
     assert best.fun == l1(best.x, 2) < 4
+
+
+def test_an_exception_in_a_constrained_solve_carries_the_loss_and_not_the_penalty():
+    failing, limit = Failing(), rpb.Constraint(lambda x: x["at"].sum(), upper=1)
+    assert failing.raised(1, constraints=limit) is None
+    for count in range(2, 16):  # in the survey, at the start of a stage, and within one
+        solution = failing.raised(count, constraints=limit)
+        x = np.asarray(solution.x["at"])
+        assert (solution.status, solution.aux.tolist()) == (rpb.Status.RUNNING, x.tolist())
+        assert solution.fun == pytest.approx(np.abs(x - [1, 3]).sum())
+        assert solution.violation == pytest.approx(max(x.sum() - 1, 0))
+        assert 0 < solution.nfev < count

@@ -25,7 +25,7 @@ class Programs:
 
     @functools.cached_property
     def penalised(self) -> Program:
-        return Program(penalty.penalised(self.oracle), holds_functions=False)
+        return Program(penalty.penalised(self.oracle))
 
     @functools.cached_property
     def lagrangian(self) -> Oracle:

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from jax_rpb import numerics, sensitivity
 from jax_rpb.constraints import derivative, stages
 from jax_rpb.constraints.programs import Programs
 from jax_rpb.constraints.stages import Order
-from jax_rpb.drivers import fused, relay, stepwise
+from jax_rpb.drivers import fused, relay, salvage, stepwise
 from jax_rpb.drivers.carry import Inputs
 from jax_rpb.drivers.turns import in_turns
 from jax_rpb.solution import History, Solution
@@ -25,6 +26,7 @@ from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing import sharding
 from jax_rpb.tracing.layout import Layout
 from jax_rpb.tracing.oracle import Oracle, Parameters
+from jax_rpb.tracing.programs import is_self_contained
 from jax_rpb.tracing.staging import Loss, Program
 
 T = TypeVar("T")
@@ -122,21 +124,52 @@ class _SpansDevicesError(Exception):
 
 
 class _Plain(_Runner):
-    _stop: Any = None
+    _stop: Any = None  # the exception that has cut the solve short
 
     def _run(self, loss: Loss, inputs: Inputs) -> Solution:
         try:
             stage = stepwise.run(loss, inputs, self.switches)
-        except KeyboardInterrupt as stop:
-            if not hasattr(stop, "solution"):
+        except BaseException as stop:
+            if (stage := getattr(stop, "solution", None)) is None:
                 raise
-            stage, self._stop = stop.solution, stop
+            self._stop = stop
         if stage is None:
             raise _SpansDevicesError
         return dataclasses.replace(stage, x=_flatten(inputs.settings.layout, stage.x))
 
+    def _at(self, x: Array, evaluate: Callable[[], T]) -> T:
+        try:
+            return jax.block_until_ready(evaluate())
+        except Exception as stop:
+            salvage.attach(stop, None, _unflatten(self.task.inputs.settings.layout, x))
+            raise
+
+    def open(self) -> Solution:
+        if self.task.opening is not None or is_self_contained(self.program.oracle.program):
+            return super().open()
+        x0, settings = self.task.inputs[:2]
+        x = _flatten(settings.layout, x0)
+        return self._at(x if settings.box is None else settings.box.clip(x), super().open)
+
+    def look(self, points: Array, last: Solution, nfev: Array) -> tuple[Array, Array, Solution]:
+        if is_self_contained(self.program.oracle.program):
+            return super().look(points, last, nfev)
+        found = []
+        for k, x in enumerate(points):  # one at a time, to know at which a callback raises
+            *seen, last = self._at(x, functools.partial(super().look, x[None], last, nfev + k))
+            found.append(seen)
+        losses, values = map(jnp.concatenate, zip(*found, strict=True))
+        return losses, values, last
+
     def repeat(self, condition: Callable[[T], Array], change: Callable[[T], T], operand: T) -> T:
-        return super().repeat(lambda now: condition(now) & (self._stop is None), change, operand)
+        while self._stop is None and condition(operand):
+            try:
+                operand = change(operand)
+            except Exception as stop:
+                if not hasattr(stop, "trial"):
+                    raise
+                self._stop = stop  # before a stage had a result, so the last one's stands
+        return operand
 
     def finish(self) -> Solution:
         solution = _shaped(self._programs, super().finish())

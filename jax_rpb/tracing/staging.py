@@ -27,8 +27,8 @@ VARIANTS = 64  # of one program: drivers, methods, options and devices
 class Program:
     """A traced loss. All that is compiled from it lives as long as it does."""
 
-    def __init__(self, oracle: Oracle, holds_functions: bool = False) -> None:
-        self.oracle, self.holds_functions = oracle, holds_functions
+    def __init__(self, oracle: Oracle) -> None:
+        self.oracle = oracle
         self.compiled = Recent(VARIANTS)
         self.watchers: list[weakref.ref[Any]] = []
 
@@ -97,7 +97,7 @@ def _program(oracle: Oracle, form: Form, leaves: list[Any]) -> Program:
         _seen_once.pop(key, None)
 
     def make() -> Program:
-        program = Program(oracle.with_safe_rules(), found.has_callbacks)
+        program = Program(oracle.with_safe_rules())
         program.watchers = [weakref.ref(owner, forget) for owner in owners]
         return program
 
