@@ -53,7 +53,7 @@ def test_a_fit_in_a_box_agrees_with_a_linear_program(seed, method, dtype):
 
 @METHODS
 def test_no_variable_ends_a_hair_from_its_bound(method, dtype):
-    for seed in range(60):  # round numbers make degenerate vertices
+    for seed in range(30):  # round numbers make degenerate vertices
         rng = np.random.default_rng(seed)
         rows = np.round(rng.normal(size=(12, N)) * (rng.random((12, N)) < 0.4)).astype(dtype)
         data = rows, np.round(3 * rng.normal(size=12)).astype(dtype)

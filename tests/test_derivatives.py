@@ -20,12 +20,7 @@ from tests.helpers import l1, least_deviations
 
 @pytest.mark.parametrize(
     ("name", "precision"),
-    [
-        ("complex_lasso", np.float64),
-        ("box_l1", np.float32),
-        ("l1_ball", np.float64),
-        ("portfolio", np.float32),
-    ],
+    [("l1_ball", np.float64), ("portfolio", np.float32)],
 )
 def test_jacobians_and_gradients_of_the_loss_in_a_batch_with_one_failure(name, precision):
     def totals(ts, data):

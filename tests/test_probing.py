@@ -1,5 +1,7 @@
 """The derivative where the kinks cannot be read, as they cannot inside a `switch`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +11,17 @@ from benchmarks import differentiated
 from jax_rpb.sensitivity.probing import pieces, ridge
 from tests.helpers import l1
 
-NAMES = ("lasso", "group_lasso", "quantile", "svm", "chebyshev", "enclosing_ball", "nonconvex")
+# Each compiles for seconds, so the dtypes share them out.
+NAMES = {
+    np.float64: ("group_lasso", "quantile", "enclosing_ball", "nonconvex"),
+    np.float32: ("lasso", "svm", "chebyshev"),
+}
 
 
-@jax.jit
-def jacobian(which, data):
+@functools.partial(jax.jit, static_argnums=0)
+def jacobian(names, which, data):
     def loss(x, t):
-        return jax.lax.switch(which, [differentiated.loss(name) for name in NAMES], x, t, data)
+        return jax.lax.switch(which, [differentiated.loss(name) for name in names], x, t, data)
 
     return jax.jacrev(lambda t: rpb.minimize(loss, jnp.zeros(8), t).x)(jnp.zeros(3))
 
@@ -23,12 +29,12 @@ def jacobian(which, data):
 def test_jacobians(dtype):
     """NaN is a refusal, which float32 is allowed now and then. A wrong number never is."""
     errors = []
-    for which, name in enumerate(NAMES):
+    for which, name in enumerate(NAMES[dtype]):
         for seed in range(10):
             expected = differentiated.reference(name, seed, 8, one_face=True).jacobian[0]
-            found = jacobian(which, differentiated.draw(name, seed, 8))
+            found = jacobian(NAMES[dtype], which, differentiated.draw(name, seed, 8))
             errors.append(np.linalg.norm(found - expected) / np.linalg.norm(expected))
-    accuracy, refusals = (1e-3, 0) if dtype == np.float64 else (5e-2, 2)
+    accuracy, refusals = (1e-3, 0) if dtype == np.float64 else (5e-2, 1)
     assert not (np.array(errors) > accuracy).any()
     assert np.isnan(errors).sum() <= refusals
 

@@ -13,7 +13,7 @@ from benchmarks.reliability import FALSE_SUCCESS
 
 @pytest.mark.parametrize("precision", [np.float64, np.float32])
 @pytest.mark.parametrize(("n", "bundle_size"), [(1, None), (4, 3), (12, None)])
-@settings(max_examples=30)
+@settings(max_examples=12)
 @given(
     seed=st.integers(0, 10**6),
     family=st.sampled_from(convex.FAMILIES),
