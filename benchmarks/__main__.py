@@ -17,6 +17,8 @@ from benchmarks import (
     reliability,
     rules,
     scale,
+    split_alone,
+    successes,
 )
 
 PARTS = {
@@ -46,8 +48,10 @@ PARTS = {
         reliability.faults,
         reliability.stress,
         reliability.forced,
+        split_alone.split_alone,
         reliability.noise,
-        rules.hardships,
+        successes.hardships,
+        successes.faint,
         derivatives.jacobians,
         derivatives.gradient,
         derivatives.denoiser,

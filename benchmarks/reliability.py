@@ -41,11 +41,11 @@ def from_random_starts(case: suite.Case, count: int, method: Any = None) -> Iter
         yield _run(f"{case.name} start {start}", solution, case.gap(solution.fun), check)
 
 
-def in_units(dtype: Any, seed: int | None, method: Any = None) -> Iterator[Run]:
+def in_units(dtype: Any, seed: int | None, method: Any = None, largest: int = 50) -> Iterator[Run]:
     """The 38, with each variable in a random unit from 1e-8 to 1e8; with no seed, in their own."""
     rng = np.random.default_rng(seed)
     with jax.enable_x64(dtype == np.float64):
-        cases = suite.the_38()
+        cases = [case for case in suite.the_38() if case.x0.size <= largest]
     for case in cases:
         units = 1.0 if seed is None else 10 ** rng.uniform(-8, 8, case.x0.size)
         with jax.enable_x64(dtype == np.float64):

@@ -77,7 +77,6 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "a long array shares a unit": {"units.CHANCE_SPREAD": (0.0, 0.0)},
     "a check scales by past slopes": {"units.natural": lambda units, _: units},
     "which are slowly forgotten": {"restart.FORGETTING": 0.0},
-    "and it is repeated if they misled": {"appeal.OUTDATED": inf},
     "a check allows for noise": {"restart.NOISY_AMBITION": 0.0},
     "and for bends, under noise": {"stopping.BEND": 0.0},
     "a check starts at a scout": {"restart.SILENT_RANGE": 0.0},
@@ -86,6 +85,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "a check holds mu back, if diagonal": {"stopping.CHECK_CAUTION": 1.0},
     "each pass stretches the step": {"stopping.STRETCH": 1.0},
     "foregone passes are free": {"stopping._is_foregone": lambda *_: False},
+    "the passes go on until it is flat": {"stationarity.FLAT": 1e30},
     "the aggregate must be small": {"stopping.LARGEST_REMAINDER": inf},
     "null steps must be explained": {"stopping.after_null_step": lambda watch, *_: watch},
     "a second check before a stall": {"stopping.DOUBTS": 1},
@@ -93,9 +93,10 @@ SWITCHES: dict[str, dict[str, Any]] = {
         "stopping._gives_up": lambda _, prospect: ~jnp.isfinite(prospect.predicted)
     },
     "a constant does not loosen tol": {"thresholds._own_size": lambda _, value: jnp.abs(value)},
-    "near 0, tol follows the fall": {"thresholds._near_zero": lambda *_: 0.0},
-    "unless the loss is clearly not 0": {"thresholds._may_vanish": lambda *_: True},
-    "a large fall is capped": {"thresholds.LARGEST_FALL": inf},
+    "nor does a long fall": {"thresholds.LOCAL_SIZE": 1e30},
+    "near 0, tol follows the slope": {"thresholds.NEAR_ZERO": 0.0},
+    "sizes shrink with the point": {"units.local_sizes": lambda _, sizes, *__: sizes},
+    "a large fall is capped": {"thresholds.LARGEST_FALL": inf, "watch.LARGEST_FALL": inf},
     "and so is a steep one": {"watch.STEEPEST_BOWL": 1e30},
     "rounding of x counts": {"thresholds.POINT_ROUNDING": 0.0},
     "observed rounding counts": {"thresholds._roughness": lambda *_: 0.0},
@@ -109,6 +110,8 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "along a refined floor": {"appeal.REFINEMENTS": 1},
     "a second only if the first went deep": {"appeal.DEEP": inf},
     "a hopeless descent ends": {"appeal.HOPELESS": inf},
+    "sooner if the loss is nonconvex": {"appeal.NONCONVEX_ROUNDING": 0.0},
+    "an unproved success is reproduced": {"appeal.SAME_POINT": 1e30},
     "three checks once wary": {"appeal.WARY_CHECKS": 0},
 }
 
@@ -174,21 +177,6 @@ def _on_all(without: Collection[str]) -> Endings:
         for (n, count), dtype in itertools.product(COUNTS.items(), (np.float64, np.float32))
     ]
     return Endings(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def hardships() -> None:
-    usual = _on_all(())
-    kinds = np.concatenate(
-        [np.tile(FIRST_SEED + np.arange(count), 2) for count in COUNTS.values()]
-    ) % len(planted.HARDSHIPS)
-    table(
-        "The planted problems, with every rule",
-        ["hardship", "runs", "true successes", "false"],
-        (
-            [name, *(np.sum(flags & (kinds == k)) for flags in (True, usual.true, usual.false))]
-            for k, name in enumerate(planted.HARDSHIPS)
-        ),
-    )
 
 
 def rules() -> None:

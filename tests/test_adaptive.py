@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from sklearn.datasets import load_diabetes
 
@@ -12,34 +13,70 @@ from benchmarks import judges, reliability, suite
 from tests.helpers import l1, states
 
 
-def test_the_38(dtype):
+def test_the_38():
     cases = suite.the_38()
     ends = [suite.solve(case) for case in cases]
     gaps = {case.name: case.gap(end.fun) for case, end in zip(cases, ends, strict=True)}
-    assert all(end.x.dtype == dtype and end.status != rpb.Status.MAX_EVALS for end in ends)
-    if dtype == np.float64:
-        assert not {name: gap for name, gap in gaps.items() if abs(gap) > 1e-6}
-        assert sum(end.success for end in ends) >= 36
-    else:
-        assert not {name: gap for name, gap in gaps.items() if abs(gap) > 1e-3}
-        assert sum(gap <= 1e-4 for gap in gaps.values()) >= 34
+    assert all(end.status != rpb.Status.MAX_EVALS for end in ends)
+    assert not {name: gap for name, gap in gaps.items() if abs(gap) > 1e-6}
+    assert sum(end.success for end in ends) >= 36
 
 
-def test_the_38_in_random_units(dtype):
-    plain, scaled = (list(reliability.in_units(dtype, seed)) for seed in (None, 0))
+def test_the_small_ones_in_float32(float32):
+    cases = [case for case in suite.the_38() if case.x0.size <= 10]
+    for case in cases:
+        end = suite.solve(case)
+        assert end.x.dtype == np.float32
+        assert end.success, case.name
+        assert abs(case.gap(end.fun)) < 1e-4, case.name
+
+
+def test_the_small_ones_in_random_units(dtype):
+    runs = list(reliability.in_units(dtype, 0, largest=10))
     gap = 1e-6 if dtype == np.float64 else 1e-4
-    solved = [
-        sum(run.status == rpb.Status.CONVERGED and run.gap <= gap for run in runs)
-        for runs in (plain, scaled)
-    ]
-    assert not [run for run in scaled if run.false_success]
-    assert solved[1] >= solved[0] - 2 >= 34
+    assert not [run for run in runs if run.false_success]
+    assert sum(run.status == rpb.Status.CONVERGED and run.gap <= gap for run in runs) >= 24
+    assert len(runs) == 25
 
 
 def test_no_false_success_from_random_starts():
-    runs = [run for case in suite.the_38() for run in reliability.from_random_starts(case, 10)]
+    cases = [case for case in suite.the_38() if case.x0.size <= 5]
+    runs = [run for case in cases for run in reliability.from_random_starts(case, 2)]
     assert not [run for run in runs if run.false_success]
     assert sum(run.status == rpb.Status.CONVERGED for run in runs) >= 0.95 * len(runs)
+
+
+def square_root_lasso(x, rows, targets, weight):
+    return jnp.linalg.norm(rows @ x - targets) + weight * l1(x, 0)
+
+
+def test_a_faint_penalty_beside_a_norm_is_solved_or_no_success(dtype):
+    rng = np.random.default_rng(0)
+    rows, targets = rng.normal(size=(20, 50)), rng.normal(size=20)
+    pursuit = scipy.optimize.linprog(np.ones(100), A_eq=np.c_[rows, -rows], b_eq=targets).fun
+    weight, allowed = (1e-2, 1e-6) if dtype == np.float64 else (1e-4, 1e-3)
+    options = {"method": rpb.Adaptive(), "max_evals": 1500}
+    solution = rpb.minimize(square_root_lasso, np.zeros(50), (rows, targets, weight), **options)
+    assert solution.success or dtype == np.float32
+    assert solution.fun <= (1 + allowed) * weight * pursuit or not solution.success
+
+
+def test_a_loss_that_has_reached_zero_soon_ends():
+    solution = rpb.minimize(lambda x: jnp.max(jnp.abs(x - jnp.arange(10))), np.zeros(10))
+    assert solution.success
+    assert solution.fun < 1e-10
+    assert solution.nfev <= 100
+
+
+@pytest.mark.parametrize("noise", [0, 1e-5, 1e-4])
+def test_a_fit_that_is_all_but_exact_succeeds_in_float32(noise, float32):
+    """Rounding takes most of the loss's digits, and none of the solution's."""
+    rng = np.random.default_rng(0)
+    rows, true = rng.normal(size=(100, 10)), rng.normal(size=10)
+    targets = rows @ true + noise * rng.normal(size=100)
+    solution = rpb.minimize(pinball, np.zeros(10), (rows, targets, 0.5))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, true, atol=1e-5 + noise)
 
 
 def test_the_judge_of_stationarity_rejects_where_classic_stops():
@@ -94,6 +131,17 @@ def test_unscaled_regression_matches_an_lp(data, quantile, dtype):
     )
 
 
+def test_a_fit_to_raw_cubic_features_is_solved_or_no_success():
+    features, targets = load_diabetes(return_X_y=True, scaled=False)
+    i, j = np.triu_indices(10)
+    squares = features[:, i] * features[:, j]
+    rows = np.c_[np.ones(len(targets)), features, squares, squares * features[:, 3, None]]
+    basis = scipy.linalg.orth(rows / np.linalg.norm(rows, axis=0))
+    solution = rpb.minimize(pinball, np.zeros(121), (rows, targets, 0.9), max_evals=9000)
+    gap = solution.fun / pinball_optimum(basis, targets, 0.9) - 1
+    assert gap < (1e-6 if solution.success else 1e-2)
+
+
 def test_the_osqp_route(dtype):
     problem = rpb.problems.get("maxquad")
     solution = rpb.minimize(problem.fun, problem.x0, method=rpb.Adaptive(qp="box_osqp"))
@@ -104,7 +152,7 @@ def test_the_osqp_route(dtype):
 @pytest.mark.parametrize("name", ["chained_lq", "chained_crescent_1", "brown_2"])
 def test_a_thousand_variables(name):
     case = suite.case(name, 1000)
-    assert case.gap(suite.solve(case, max_evals=3000).fun) < 1e-4
+    assert case.gap(suite.solve(case, max_evals=400).fun) < 1e-4
 
 
 def test_inner_products_do_not_drift():

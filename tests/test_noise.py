@@ -10,6 +10,7 @@ from benchmarks import reliability
 from tests.helpers import assert_same_leaves, l1
 
 KEY = jax.random.key(0)
+SIZES = range(4, 11, 6)  # each compiles; the benchmark has them all
 
 
 def half_square(x):
@@ -73,7 +74,7 @@ def test_a_solve_draws_afresh_follows_from_the_key_and_can_be_overridden():
 
 @pytest.mark.parametrize("form", list(reliability.NOISE_FORMS)[:4])
 def test_ferrier_polynomials(form):
-    runs = list(reliability.under_noise(form, range(2, 17, 2), range(8)))
+    runs = list(reliability.under_noise(form, SIZES, range(12)))
     if form == "constant":
         good = [run.status == rpb.Status.NOISE_FLOOR and run.gap <= 0.02 for run in runs]
         assert np.median([run.nfev for run in runs]) <= 100
@@ -85,7 +86,7 @@ def test_ferrier_polynomials(form):
 
 
 def test_large_noise_on_a_nonconvex_loss_is_a_floor_and_no_stall():
-    runs = list(reliability.under_noise("large", range(2, 17, 2), range(8)))
+    runs = list(reliability.under_noise("large", SIZES, range(12)))
     assert {run.status for run in runs} == {rpb.Status.NOISE_FLOOR}
     assert not any(run.false_success for run in runs)
 

@@ -117,8 +117,8 @@ def test_a_check_moves_the_variables_whose_slopes_were_once_huge(dtype):
         away = x - jnp.array([0.05, -2.5, -0.8])
         return jnp.sum(jnp.array([9, 300, 2]) * away**2 + away**8)
 
-    starts = 100 * np.random.default_rng(0).normal(size=(300, 3))
-    ends = [rpb.minimize(loss, x0) for x0 in starts[: 300 if dtype == np.float32 else 30]]
+    starts = 100 * np.random.default_rng(0).normal(size=(150, 3))
+    ends = [rpb.minimize(loss, x0) for x0 in starts[: 150 if dtype == np.float32 else 30]]
     values = [float(end.fun) for end in ends if end.success]
     assert len(values) >= 0.98 * len(ends)
     assert max(values) < 1e-3

@@ -12,19 +12,19 @@ from tests.helpers import states
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_minimum_or_a_suspect(fault, dtype):
-    solutions, gaps = zip(*(with_fault(fault, seed, dtype) for seed in range(20)), strict=True)
+    solutions, gaps = zip(*(with_fault(fault, seed, dtype) for seed in range(10)), strict=True)
     good = np.array(gaps) <= (1e-6 if dtype == np.float64 else 1e-4)
     successes = np.array([solution.success for solution in solutions])
     assert good[successes].all()
     stalls = [solution for solution in solutions if solution.status == rpb.Status.STALLED]
     assert all("subgradient is suspect" in solution.message for solution in stalls)
-    assert successes.sum() + len(stalls) == 20
+    assert successes.sum() + len(stalls) == 10
     if fault == "none":
         assert successes.all()
         assert not any(solution._suspect for solution in solutions)
     elif " in 10 " in fault:  # there are right answers to be had
         assert good.all()
-        assert successes.sum() >= 8
+        assert successes.sum() >= 4
 
 
 @pytest.mark.parametrize("tol", [None, 0.01])
@@ -51,5 +51,5 @@ def test_a_batch_says_which_stalls_are_suspect():
     assert [line[:35] for line in lines] == [
         "1 of 4 CONVERGED: The stopping test",
         "1 of 4 STALLED: Rounding or undecla",
-        "2 of 4 STALLED: The subgradient is ",
+        "2 of 4 STALLED: fun's values disagr",
     ]

@@ -21,6 +21,8 @@ _AFTER_THOSE_GONE_IN_3 = {"stuck"}
 # Format 4 gives a diagonal metric a subspace, with no direction in it yet, and a bundle more slots.
 _IDENTITY = object()
 _NEW_IN_4 = {"core": _IDENTITY} | dict.fromkeys(("basis", "used", "pace"), 0)
+# Format 5 keeps more for the stopping rule. The centre's next move finds the slope.
+_NEW_IN_5 = dict.fromkeys(("first_value", "slope", "nonconvex", "unproved"), 0)
 
 
 def _fields(like: Any) -> list[set[str]]:
@@ -73,6 +75,7 @@ def _with_empty_slots(leaf: Any, kind: Any) -> Any:
 def _up_to_date(leaves: list[Any], wanted: list[Any], fields: list[set[str]]) -> list[Any]:
     number = _format_of(leaves, fields)
     added = (_NEW_IN_2 if number < 2 else {}) | (_NEW_IN_4 if number < 4 else {})
+    added |= _NEW_IN_5 if number < 5 else {}
     dropped = _AFTER_THOSE_GONE_IN_3 if number < 3 else set()
     count = sum(names.isdisjoint(added) + len(names & dropped) for names in fields)
     if len(leaves) != count:

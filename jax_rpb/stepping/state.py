@@ -13,7 +13,7 @@ from jax_rpb.solution import PyTree, Solution, Status, first_status, method_code
 from jax_rpb.stepping.settings import Settings
 from jax_rpb.tracing import devices
 
-FORMAT = 4  # of a state's leaves. A change to them needs a new number, and a migration in `saved`
+FORMAT = 5  # of a state's leaves. A change to them needs a new number, and a migration in `saved`
 
 
 @jax.tree_util.register_dataclass

@@ -92,7 +92,8 @@ def _gravest(
         return _Charge(way, excess, jnp.where((excess > least) & (share > gross), gravity, 0))
 
     def by_cut(cut: tuple[Array, Array]) -> _Charge:
-        return charge(cut[0] - offset, cut[1])
+        # Its value has the error of its own point, where the oracle may be far rougher.
+        return charge(cut[0] - offset, cut[1] + context.noise_at(now.centre + cut[0]).epsilon)
 
     rise = now.value - answer.value
     rises = rise + cuts.diagonal(bundle.products.gd) - bundle.errors

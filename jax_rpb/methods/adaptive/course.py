@@ -43,7 +43,7 @@ def change(now: Iterate, stepped: Array, limits: Thresholds, context: Context) -
         refining = stepped & recovery.is_due(now) & ~now.memory.appeal.away
         now = aside(refining, lambda now: recovery.refine(now, context), now)
     appealing = stepped & (is_success(now.status) | now.memory.appeal.away)
-    now = aside(appealing, lambda now: appeal.proceed(now, context), now)
+    now = aside(appealing, lambda now: appeal.proceed(now, limits, context), now)
 
     def begin(now: Iterate) -> Iterate:
         memory = now.memory

@@ -7,9 +7,6 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.cuts.model import Iterate
-from jax_rpb.methods.adaptive import (
-    stopping,
-)
 from jax_rpb.methods.adaptive.thresholds import Thresholds
 from jax_rpb.methods.base import Answer, Context
 
@@ -28,7 +25,7 @@ class Outcome(NamedTuple):
     predicted: Array
     gain: Array  # the decrease as a share of the predicted one
     serious: Array
-    bend: Array  # by which nonconvexity may have lowered the error
+    cleared: Array  # by a retrial, as merely nonconvex
 
 
 def outcome_of(
@@ -51,6 +48,5 @@ def outcome_of(
     lands = now.memory.appeal.away | (lower & (now.memory.audit.failures == 0))
     serious = jnp.where(now.fresh, lands, gain >= DESCENT)
     error = jnp.where(jnp.isfinite(error), error, -jnp.inf)
-    bend = stopping.BEND * (jnp.abs(subgradient) @ jnp.abs(offset))
-    bend = jnp.where(cleared & usable, jnp.abs(error), bend)
-    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, serious, bend)
+    cleared &= usable
+    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, serious, cleared)

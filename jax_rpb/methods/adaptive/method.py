@@ -1,7 +1,7 @@
 """The order of one step of `Adaptive`.
 
-The rules are in `descent`, `units`, `learning` (eta, mu and the metric), `thresholds`, `stopping`
-and `restart`. What comes before and after a step is in `course`.
+The rules are in `descent`, `units`, `learning` (eta, mu and the metric), `thresholds`, `stopping`,
+`stationarity` and `restart`. What comes before and after a step is in `course`.
 """
 
 import dataclasses
@@ -25,16 +25,30 @@ from jax_rpb.methods.adaptive import (
     pace,
     proximity,
     restart,
+    stationarity,
     stopping,
     units,
 )
 from jax_rpb.methods.adaptive.descent import Outcome, outcome_of
 from jax_rpb.methods.adaptive.learning import is_dilating, learn
 from jax_rpb.methods.adaptive.pace import Pace
-from jax_rpb.methods.adaptive.thresholds import Thresholds, cut_noise, noise_on_step, thresholds
-from jax_rpb.methods.adaptive.watch import Watch, after_serious_step, at_restart, first_watch
+from jax_rpb.methods.adaptive.thresholds import (
+    REAL_DECREASE,
+    Thresholds,
+    cut_noise,
+    noise_on_step,
+    thresholds,
+)
+from jax_rpb.methods.adaptive.watch import (
+    Watch,
+    after_serious_step,
+    at_restart,
+    first_watch,
+    with_first_cut,
+    with_slopes,
+)
 from jax_rpb.methods.base import Answer, Context, Method, options
-from jax_rpb.solution import Certificate, Status, first_status
+from jax_rpb.solution import Certificate, Status, first_status, is_success
 from jax_rpb.tracing.layout import Layout
 from jax_rpb.tracing.noise import NoiseLevels
 
@@ -184,8 +198,10 @@ class Adaptive(Method[Iterate]):
         else:
             found = model.proximal_point_in(context.box, *subproblem)
         predicted = found.error + mu * found.squared_length
+        # eta alone would move a variable that the loss has never depended on.
+        unused = (now.memory.envelope == 0) & (found.subgradient == 0)
         return now._replace(
-            trial=context.allowed(found.trial),
+            trial=jnp.where(unused, now.centre, context.allowed(found.trial)),
             reaction=found.reaction,
             bundle=found.bundle,
             eta=needed,
@@ -207,26 +223,38 @@ def _take_stock(
         return now._replace(units=units.within(context.box, found))
 
     now = model.aside(context.first, with_units, now)
-    sizes = units.of_path(now.sizes_at(now.centre))
-    slope = numerics.rough_norm(outcome.subgradient * sizes)
-    nearby = jnp.where(outcome.gain > -proximity.OVERSHOOT, outcome.subgradient, 0)
+    away, slopes = now.memory.appeal.away, jnp.abs(outcome.subgradient)
+    nearby = jnp.where((outcome.gain > -proximity.OVERSHOOT) & ~away, outcome.subgradient, 0)
     envelope = restart.widen(now.memory.envelope, nearby)
-    length = units.length(outcome.offset, sizes, envelope)
-    change = outcome.decrease + jnp.abs(outcome.subgradient) @ jnp.abs(outcome.offset)
-    watch = numerics.select(
+    sizes = now.sizes_at(now.centre)
+    local = units.local_sizes(now.centre, sizes, envelope, context.accuracy)
+    slope, change = slopes @ units.of_path(local), slopes @ jnp.abs(outcome.offset)
+    length = units.length(outcome.offset, units.of_path(sizes), envelope)
+
+    watch = now.memory.watch
+    watch = numerics.select(now.fresh, at_restart(watch, now.value, outcome.decrease), watch)
+    measured = numerics.select(
         now.fresh,
-        at_restart(now.memory.watch, now.value, outcome.decrease, slope, context.first),
-        after_serious_step(now.memory.watch, outcome.decrease, change, length),
+        with_first_cut(watch, now.value, slope, context.first),
+        after_serious_step(watch, outcome.decrease, outcome.decrease + change, length),
     )
-    watch = watch._replace(sensitivity=jnp.abs(outcome.subgradient) @ jnp.abs(now.centre))
-    moves = outcome.serious | now.fresh
-    watch = numerics.select(moves, watch, now.memory.watch)
+    sensitivity = slopes @ jnp.abs(now.centre)
+    measured = with_slopes(measured, slope, sensitivity)
+    # Right on a kink, the centre's own cut shows no wall. One that passes through the centre does.
+    touches = jnp.abs(outcome.error) <= REAL_DECREASE * context.layout.eps * sensitivity
+    watch = watch._replace(
+        sensitivity=jnp.maximum(watch.sensitivity, sensitivity * (watch.stuck & touches & ~away))
+    )
+    # What a leap meets says nothing of the point that it is there to test.
+    watch = numerics.select((outcome.serious | now.fresh) & ~away, measured, watch)
     cut = outcome.subgradient, outcome.offset
     noise = cut_noise(context.noise_at(now.centre), *cut), cut_noise(rougher, *cut)
     limits = thresholds(watch, now.value, noise, context)
-    expected = jnp.where(now.fresh, change - outcome.decrease, outcome.predicted)
-    missed = stopping.after_null_step(watch, outcome.error, expected, outcome.bend, limits)
-    watch = numerics.select(outcome.serious, watch, missed)
+    expected = jnp.where(now.fresh, change, outcome.predicted)
+    missed = stopping.after_null_step(
+        watch, outcome.error, expected, change, outcome.cleared, limits
+    )
+    watch = numerics.select(outcome.serious | away, watch, missed)
     memory = now.memory._replace(watch=watch, envelope=envelope)
     return now._replace(memory=memory), limits
 
@@ -272,11 +300,22 @@ def _decide(now: Iterate, limits: Thresholds, context: Context) -> Iterate:
     memory = now.memory
     remainder = numerics.ratio(memory.aggregate, memory.envelope)
     slope = now.metric.slope(memory.aggregate)
-    prospect = stopping.Prospect(now.predicted_decrease, slope @ slope / now.mu, remainder)
+    suffices, proves = numerics.when(
+        (now.predicted_decrease <= limits.reach) & (memory.watch.passes >= stopping.RESTART_PASS),
+        lambda _: stationarity.evidence(now, limits, context),
+        stationarity.no_evidence(),
+    )
+    prospect = stopping.Prospect(
+        now.predicted_decrease, slope @ slope / now.mu, remainder, suffices
+    )
     trusted = (memory.audit.failures == 0) & ~audit.is_held_back(now)
     watch = memory.watch._replace(consistent=memory.watch.consistent & trusted)
     verdict = stopping.judge(watch, now.value, prospect, limits)
-    checks = jnp.where(verdict.descended & ~memory.appeal.away, 0, memory.appeal.checks)
+    noted = memory.appeal._replace(
+        checks=jnp.where(verdict.descended & ~memory.appeal.away, 0, memory.appeal.checks),
+        nonconvex=memory.appeal.nonconvex | (now.eta > 0),
+        unproved=jnp.where(is_success(verdict.status), ~proves, memory.appeal.unproved),
+    )
     ran_away = numerics.has_run_away(now.centre, now.memory.start_size)
     ran_away |= _is_about_to_overflow(now.value, memory.watch.ceiling)
     return now._replace(
@@ -287,5 +326,5 @@ def _decide(now: Iterate, limits: Thresholds, context: Context) -> Iterate:
             (memory.audit.failures >= audit.MOST_FAILURES, Status.STALLED),
             otherwise=verdict.status,
         ),
-        memory=memory._replace(watch=verdict.watch, appeal=memory.appeal._replace(checks=checks)),
+        memory=memory._replace(watch=verdict.watch, appeal=noted),
     )

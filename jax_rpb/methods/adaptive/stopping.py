@@ -1,9 +1,10 @@
 """When `Adaptive` may stop, and what it may then claim.
 
 A small predicted decrease proves little: a distant cut, a wrong subgradient at a kink or a metric
-grown too stiff can each produce one. So the test must pass five times with no real decrease in
-between. Each pass makes the next harder by lowering mu, and the second starts a check, which
-forgets the bundle and the metric.
+grown too stiff can each produce one. So the test must pass at least five times with no real
+decrease in between. Each pass makes the next harder by lowering mu, and the second starts a check,
+which forgets the bundle and the metric. The passes go on until the aggregate is flat (see
+`stationarity`). If it never is, the success is left to `appeal` to prove.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from jax_rpb.solution import Status, first_status
 STRETCH = 30.0  # by which mu falls after each pass
 RESTART_PASS = 2
 LAST_PASS = 5
+MOST_PASSES = 12  # while the aggregate is not flat. By then mu has fallen by float64's whole range
 LARGEST_REMAINDER = 0.25  # a gross test, on subgradients alone, that no wrong value can fool
 MOST_JUMPS = 12.0  # at which the solve ends. More than one rules out a success
 # Checks that may end unconvincingly before the solve is called stalled. Noise fails some by chance.
@@ -35,6 +37,7 @@ class Prospect(NamedTuple):
     predicted: Array
     sloping: Array  # the part of that which the aggregate's slope gives, and a stretch multiplies
     remainder: Array  # the aggregate subgradient, as a share of each coordinate's usual size
+    suffices: Array  # see `stationarity.Evidence`; known only at a pass in a check
 
 
 class _Test(NamedTuple):
@@ -54,20 +57,21 @@ class Verdict(NamedTuple):
 
 
 def after_null_step(
-    watch: Watch, error: Array, predicted: Array, bend: Array, limits: Thresholds
+    watch: Watch, error: Array, predicted: Array, change: Array, cleared: Array, limits: Thresholds
 ) -> Watch:
     """Near a minimum a failed step meets a kink or curvature, so its cut's error is 0 or more.
 
     Noise, a wrong subgradient and the edge of the domain fail steps too, and shrink the predicted
     decrease just as well, but leave an error that is negative or not finite. So does nonconvexity,
-    over the long steps that declared noise asks for, and there a `bend` is allowed for.
+    by a small share of the `change` that the cut's slopes come to, or by any share once a retrial
+    has `cleared` it. That is never rounding, and is allowed for over the long steps of noise.
     """
-    reach = limits.exact + limits.trial_noise
-    error += bend * limits.is_noisy
+    reach, bend = limits.exact + limits.trial_noise, BEND * change
+    error += jnp.where(cleared, jnp.abs(error), bend) * limits.is_noisy
     explained = error >= -predicted / 2
     contradicted = ~(error >= -predicted / 2 - REAL_DECREASE * reach)
     telling = jnp.maximum(predicted, error) > REAL_DECREASE * reach
-    rough = ~explained & (-error <= limits.hidden_rounding)
+    rough = ~explained & (-error <= limits.hidden_rounding) & (-error >= bend)
     return watch._replace(
         roughness=jnp.where(rough, jnp.maximum(watch.roughness, -error), watch.roughness),
         consistent=(watch.consistent | (explained & telling)) & (rough | ~contradicted),
@@ -103,7 +107,8 @@ def _take_test(watch: Watch, prospect: Prospect, limits: Thresholds) -> _Test:
     passes = watch.passes + passing
     last = jnp.where(watch.passes < RESTART_PASS, RESTART_PASS, LAST_PASS)
     passes = jnp.maximum(passes, last * (passing & _is_foregone(last - passes, prospect, limits)))
-    return _Test(passing, passes, passing & (passes >= LAST_PASS))
+    needed = jnp.where(prospect.suffices, LAST_PASS, MOST_PASSES)
+    return _Test(passing, passes, passing & (passes >= needed))
 
 
 def _gives_up(watch: Watch, prospect: Prospect) -> Array:

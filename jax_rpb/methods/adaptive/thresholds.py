@@ -8,17 +8,19 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.cuts.model import Iterate
-from jax_rpb.methods.adaptive.watch import Watch
+from jax_rpb.methods.adaptive.watch import LARGEST_FALL, Watch
 from jax_rpb.methods.base import Context
 from jax_rpb.tracing.noise import NoiseLevels
 
 VALUE_ROUNDING = 2.0  # units of rounding that a computed loss is allowed
 POINT_ROUNDING = 0.5  # and that rounding the point may cost
 HIDDEN_ROUNDING = 30.0  # how much more than those two may turn up and still be called rounding
-NEAR_ZERO = 1e-3  # where |f| is below this share of the recent fall, tol is relative to that share
-# A start far from a loss of 0 looks just like one nearby in other units. A larger fall than this
-# is put down to distance, which errs on the side of more digits.
-LARGEST_FALL = 1e3
+FALL_ROUNDING = 1e-3  # times tol: the share of the fall that may count as rounding too
+# A loss within tol of this share of its slope counts as 0. That leaves the same six digits to a
+# term that is a million times fainter than the steepest.
+NEAR_ZERO = 1e-4
+ZERO_SIZE = 0.01  # of the slope or the fall: what stands in for the size of such a loss
+LOCAL_SIZE = 3.0  # times the slope and the fall: the most of the loss that is not a constant
 # Of the declared noise. Lucky values can hide all of it from the model, and this much is let pass.
 NOISE_SHARE = 0.1
 REAL_DECREASE = 4.0  # thresholds by which a check must descend to overturn the first pass
@@ -35,6 +37,8 @@ class Thresholds(NamedTuple):
     blur: Array  # and the most that it could
     # The second is the larger. Compiled, two equal sums may round apart, so they cannot show that.
     may_hide_more: Array
+    size: Array  # of the loss near the centre
+    vanishes: Array  # the loss there is 0, as nearly as the others can tell
 
     @property
     def exact(self) -> Array:
@@ -59,21 +63,15 @@ class Thresholds(NamedTuple):
         return REAL_DECREASE * self.exact + self.noise
 
 
-def _near_zero(watch: Watch, value: Array, context: Context) -> Array:
-    """What stands in for the size of a loss that ends at 0."""
-    fall = jnp.minimum(watch.fall, LARGEST_FALL)
-    size = NEAR_ZERO * jnp.minimum(watch.fall, watch.sensitivity + NEAR_ZERO * fall)
-    return jnp.where(_may_vanish(value, size, context), size, jnp.minimum(size, jnp.abs(value)))
-
-
-def _may_vanish(value: Array, size: Array, context: Context) -> Array:
-    """A loss that is clearly not 0 is its own measure, however large its variables' offsets are."""
-    return NEAR_ZERO * jnp.abs(value) < context.accuracy * size
-
-
 def _own_size(watch: Watch, value: Array) -> Array:
-    """No more than the loss has fallen, so that an added constant does not count."""
-    return jnp.minimum(jnp.abs(value), watch.ceiling - value)
+    """No more than the loss has fallen, or varies nearby, so that a constant does not count."""
+    variation = jnp.minimum(watch.ceiling - value, LOCAL_SIZE * (watch.fall + watch.slope))
+    return jnp.minimum(jnp.abs(value), variation)
+
+
+def _is_warm(watch: Watch, value: Array, context: Context) -> Array:
+    """A start at the answer has not fallen, and so cannot tell a constant from the rest."""
+    return watch.first_value - value <= REAL_DECREASE * context.accuracy * jnp.abs(value)
 
 
 def _cancelled(watch: Watch, value: Array, share: Array) -> Array:
@@ -91,12 +89,14 @@ def thresholds(
     watch: Watch, value: Array, noises: tuple[Array, Array], context: Context
 ) -> Thresholds:
     """Each scales with the loss, and none grows with a distant start or an added constant."""
-    scale = jnp.maximum(_own_size(watch, value), _near_zero(watch, value, context))
+    near_zero = NEAR_ZERO * watch.slope
+    vanishes = jnp.abs(value) <= REAL_DECREASE * context.accuracy * near_zero
+    scale = jnp.where(vanishes, near_zero, _own_size(watch, value))
     rounding = (
         VALUE_ROUNDING * context.value_eps * jnp.maximum(jnp.abs(value), scale)
         + POINT_ROUNDING * context.layout.eps * watch.sensitivity
     )
-    share = jnp.maximum(VALUE_ROUNDING**2 * context.value_eps, NEAR_ZERO * context.tol)
+    share = jnp.maximum(VALUE_ROUNDING**2 * context.value_eps, FALL_ROUNDING * context.tol)
     hidden = HIDDEN_ROUNDING * rounding + share * jnp.minimum(watch.fall, LARGEST_FALL)
     # A distant start's nonconvexity must not pass for rounding, so this waits for progress to end.
     cancelled = _cancelled(watch, value, share)
@@ -105,7 +105,11 @@ def thresholds(
     # A tol that the dtype can express asks for no more than rounding leaves.
     expressible = context.tol >= max(context.value_eps, context.layout.eps)
     asked = jnp.maximum(context.tol * scale, rounding * expressible)
-    return Thresholds(asked, rounding, *noises, hidden, blur, (cancelled > 0) & ~watch.stuck)
+    vanishes |= jnp.abs(value) <= REAL_DECREASE * rounding + noises[0]
+    size = jnp.where(_is_warm(watch, value, context), jnp.abs(value), scale)
+    size = jnp.where(vanishes, ZERO_SIZE * jnp.maximum(watch.slope, watch.fall), size)
+    may_hide_more = (cancelled > 0) & ~watch.stuck
+    return Thresholds(asked, rounding, *noises, hidden, blur, may_hide_more, size, vanishes)
 
 
 def noise_on_step(now: Iterate, context: Context) -> NoiseLevels:

@@ -22,6 +22,7 @@ DOMINANCE = 10.0  # times the mean effect, that a unit may have where it is a gu
 # The entries of a long array often share a unit, and differ as random draws do. Sizing each apart
 # would double the evaluations there. Normal draws have a spread of 0.9, on a log scale.
 CHANCE_SPREAD = (0.5, 1.4)
+ORIGIN = 2e-7  # of the units: a point this near 0 is taken for 0, which shows no size
 
 
 def _mean(values: Array, counted: Array) -> Array:
@@ -99,3 +100,10 @@ def length(step: Array, sizes: Array, envelope: Array) -> Array:
     """Of `step`, in those sizes. Each variable counts by its effect on the loss."""
     whole = numerics.rough_norm(envelope * sizes) / step.size**0.5
     return numerics.ratio(numerics.rough_norm(envelope * step), whole)
+
+
+def local_sizes(point: Array, sizes: Array, envelope: Array, accuracy: Array) -> Array:
+    """`sizes` come from the start, and shrink together by as much as the point is smaller."""
+    share = length(point, sizes, envelope) / sizes.size**0.5
+    share = jnp.where(share > jnp.maximum(accuracy, ORIGIN), share, 1)
+    return jnp.maximum(jnp.abs(point), share * sizes)
