@@ -26,22 +26,18 @@ class Ending(NamedTuple):
     nfev: int
 
 
-def by_minimize(oracle: Callable[..., Any], one: Any) -> rpb.Solution:
-    options = {"value_and_grad": True, "noise": one.noise, "max_evals": BUDGET}
-    return rpb.minimize(oracle, one.x0, (one.data,), **options)
+@functools.partial(jax.jit, static_argnums=0)
+def by_minimize(oracle: Callable[..., Any], x0: Any, data: Any, noise: Any) -> rpb.Solution:
+    return rpb.minimize(oracle, x0, (data,), value_and_grad=True, noise=noise, max_evals=BUDGET)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _asked_and_told(oracle: Callable[..., Any], x0: Any, data: Any, noise: Any) -> rpb.Solution:
+def by_ask_and_tell(oracle: Callable[..., Any], x0: Any, data: Any, noise: Any) -> rpb.Solution:
     def step(state: Any) -> Any:
         return rpb.step(state, *oracle(state.trial, data))
 
     first = rpb.init(x0, noise=noise, max_evals=BUDGET)
     return jax.lax.while_loop(lambda state: ~state.done, step, first).solution
-
-
-def by_ask_and_tell(oracle: Callable[..., Any], one: Any) -> rpb.Solution:
-    return _asked_and_told(oracle, one.x0, one.data, one.noise)
 
 
 def endings(
@@ -50,7 +46,7 @@ def endings(
     for seed in seeds:
         one = family.draw(seed, n, dtype)
         with jax.enable_x64(dtype == np.float64):
-            solution = jax.device_get(solve(family.oracle, one))
+            solution = jax.device_get(solve(family.oracle, one.x0, one.data, one.noise))
             success = bool(solution.success)
         good = one.excess(solution.x) <= one.allowed
         yield Ending(one.hardship, success and good, success and not good, int(solution.nfev))
