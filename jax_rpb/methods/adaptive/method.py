@@ -198,8 +198,9 @@ class Adaptive(Method[Iterate]):
         else:
             found = model.proximal_point_in(context.box, *subproblem)
         predicted = found.error + mu * found.squared_length
-        # eta alone would move a variable that the loss has never depended on.
-        unused = (now.memory.envelope == 0) & (found.subgradient == 0)
+        # eta's floor would move a variable that the loss has never depended on. Any more eta may
+        # come from a slope that the subgradients leave out, which only such a move can show.
+        unused = (now.memory.envelope == 0) & (found.subgradient == 0) & (needed == 0)
         return now._replace(
             trial=jnp.where(unused, now.centre, context.allowed(found.trial)),
             reaction=found.reaction,
