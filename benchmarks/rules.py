@@ -18,10 +18,10 @@ import jax_rpb as rpb
 from benchmarks import planted
 from benchmarks.measure import geometric_mean, table
 from jax_rpb import numerics
-from jax_rpb.drivers import shared_step
-from jax_rpb.methods.adaptive import curvature, pieces, proximity
-from jax_rpb.stepping.state import State
-from jax_rpb.stepping.step import advance
+from jax_rpb.bundle.adaptive import curvature, pieces, proximity
+from jax_rpb.solve.loops import shared_step
+from jax_rpb.solve.step.advance import advance
+from jax_rpb.solve.step.state import State
 
 COUNTS = {3: 1200, 12: 320, 300: 40}  # of problems, by size. The last starts with a diagonal metric
 FIRST_SEED = 100_000  # the rules were chosen on lower ones
@@ -69,13 +69,13 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "and forgets": {"curvature.REVERSION": 0.0},
     "coupled slopes start the dilations": {"pace.COUPLING": inf},
     "and so does slow progress": {"pace.SLOW": 1e30},
-    "units from the start": {"units.from_start": lambda x0, *_: jnp.ones_like(x0)},
-    "a faint effect raises a unit": {"units.FAIR_SHARE": 0.0},
-    "but not far past 1": {"units.LARGEST_RAISE": 1e30},
-    "the first metric is tempered": {"units.TEMPERING": 0.0},
-    "a start near 0 shows no unit": {"units.UNSEEN": 0.0},
-    "a long array shares a unit": {"units.CHANCE_SPREAD": (0.0, 0.0)},
-    "a check scales by past slopes": {"units.natural": lambda units, _: units},
+    "units from the start": {"scales.from_start": lambda x0, *_: jnp.ones_like(x0)},
+    "a faint effect raises a unit": {"scales.FAIR_SHARE": 0.0},
+    "but not far past 1": {"scales.LARGEST_RAISE": 1e30},
+    "the first metric is tempered": {"scales.TEMPERING": 0.0},
+    "a start near 0 shows no unit": {"scales.UNSEEN": 0.0},
+    "a long array shares a unit": {"scales.CHANCE_SPREAD": (0.0, 0.0)},
+    "a check scales by past slopes": {"scales.natural": lambda units, _: units},
     "which are slowly forgotten": {"restart.FORGETTING": 0.0},
     "a check allows for noise": {"restart.NOISY_AMBITION": 0.0},
     "and for bends, under noise": {"stopping.BEND": 0.0},
@@ -95,7 +95,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "a constant does not loosen tol": {"thresholds._own_size": lambda _, value: jnp.abs(value)},
     "nor does a long fall": {"thresholds.LOCAL_SIZE": 1e30},
     "near 0, tol follows the slope": {"thresholds.NEAR_ZERO": 0.0},
-    "sizes shrink with the point": {"units.local_sizes": lambda _, sizes, *__: sizes},
+    "sizes shrink with the point": {"scales.local_sizes": lambda _, sizes, *__: sizes},
     "a large fall is capped": {"thresholds.LARGEST_FALL": inf, "watch.LARGEST_FALL": inf},
     "and so is a steep one": {"watch.STEEPEST_BOWL": 1e30},
     "rounding of x counts": {"thresholds.POINT_ROUNDING": 0.0},
@@ -131,7 +131,9 @@ def solve(oracle: Callable[..., Any], x0: Array, off: Array, **options: Any) -> 
     with contextlib.ExitStack() as patches:
         for flag, switch in zip(off, SWITCHES.values(), strict=True):
             for name, instead in switch.items():
-                target = f"jax_rpb.methods.adaptive.{name}"
+                target = (
+                    f"jax_rpb.{'core' if name.startswith('scales') else 'bundle.adaptive'}.{name}"
+                )
                 either = _either(flag, instead, pkgutil.resolve_name(target))
                 patches.enter_context(mock.patch(target, either))
         return jax.lax.while_loop(lambda state: ~state.done, step, rpb.init(x0, **options)).solution

@@ -16,7 +16,7 @@ SEEDS, SIZE = range(160), 4
 
 
 def without_the_bundle() -> AbstractContextManager[Any]:
-    return mock.patch("jax_rpb.drivers.stepwise.needs_main", return_value=False)
+    return mock.patch("jax_rpb.solve.loops.stepwise.needs_main", return_value=False)
 
 
 def successes(seeds: Iterable[int], dtype: Any) -> tuple[list[int], list[int]]:

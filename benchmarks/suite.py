@@ -14,8 +14,8 @@ import jax_rpb as rpb
 from benchmarks import parametric
 from jax_rpb.problems.scalable import SCALABLE
 from jax_rpb.problems.small import SMALL
-from jax_rpb.tracing.layout import Layout
-from jax_rpb.tracing.oracle import Form, trace_oracle
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.oracle import Form, trace_oracle
 
 FERRIER = [name for name in SCALABLE if name.startswith("ferrier")]
 CHAINED = [name for name in SCALABLE if name not in FERRIER]

@@ -1,19 +1,20 @@
 """Minimise nonsmooth, nonconvex and inexact losses in JAX, with a proximal bundle method."""
 
 import importlib
-import sys
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jax_rpb import problems
-from jax_rpb.constraints.statement import Constraint
-from jax_rpb.entry.ask_tell import init, step
-from jax_rpb.entry.saved import restore
-from jax_rpb.entry.solve import minimize
-from jax_rpb.methods import Adaptive, Classic, Split
+from jax_rpb import _former_modules, problems
+from jax_rpb.bundle.adaptive import Adaptive
+from jax_rpb.bundle.classic import Classic
+from jax_rpb.multipliers.split import Split
+from jax_rpb.program.gradients import value_and_grad
+from jax_rpb.program.noise import Noise, perturb
 from jax_rpb.solution import Solution, Status
-from jax_rpb.tracing.gradients import value_and_grad
-from jax_rpb.tracing.noise import Noise, perturb
+from jax_rpb.solve.ask_tell import init, step
+from jax_rpb.solve.constraints.statement import Constraint
+from jax_rpb.solve.minimize import minimize
+from jax_rpb.solve.saved import restore
 
 if TYPE_CHECKING:
     from jax_rpb import interop as interop
@@ -36,8 +37,7 @@ __all__ = [
     "value_and_grad",
 ]
 
-# A pickle names the module that its class was in.
-sys.modules[f"{__name__}.noise"] = sys.modules[Noise.__module__]
+_former_modules.register()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -50,6 +50,16 @@ def argmin(values: Array) -> Array:
     return jax.lax.argmin(values, 0, jnp.int32)
 
 
+def row(rows: Array, index: Array) -> Array:
+    """`rows[index]`, without the code for an index that is negative."""
+    return jax.lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
+
+
+def diagonal(matrix: Array) -> Array:
+    """By a mask, which XLA fuses where it would not fuse a gather."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees. Leaves that the two share cost nothing."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
@@ -67,7 +77,7 @@ def when(condition: Array, change: Callable[[T], T], operand: T) -> T:
     )[1]
 
 
-def _hashed(bits: Array) -> Array:
+def hashed(bits: Array) -> Array:
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's finaliser
         bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
     return bits
@@ -83,18 +93,7 @@ def checksum(array: Array, seed: Array) -> Array:
         array = array.astype(jnp.float32)
     bits = jax.lax.bitcast_convert_type(array, jnp.uint32).ravel()
     places = jax.lax.iota(jnp.uint32, bits.size)
-    return jnp.sum(_hashed(bits ^ _hashed(places + seed)), dtype=jnp.uint32) + seed
-
-
-def scatter_directions(seed: Array | int, like: Array) -> Array:
-    """Signed numbers of size 1/2 to 1 with no pattern, shaped as `like` and fixed by `seed`.
-
-    An integer hash, which compiles to far less than `jax.random` does.
-    """
-    bits = jax.lax.iota(jnp.uint32, like.size).reshape(like.shape)
-    bits = _hashed(bits + (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9))
-    centred = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
-    return jnp.where(centred < 0, centred - 0.5, centred + 0.5)
+    return jnp.sum(hashed(bits ^ hashed(places + seed)), dtype=jnp.uint32) + seed
 
 
 def own_arithmetic(function: Callable[P, T]) -> Callable[P, T]:

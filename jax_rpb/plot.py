@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_rpb.cuts.model import Iterate
+from jax_rpb.bundle.model import Iterate
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.noise import Perturbed
 from jax_rpb.solution import History, Solution
-from jax_rpb.stepping.state import State
-from jax_rpb.tracing.layout import Layout
-from jax_rpb.tracing.noise import Perturbed
+from jax_rpb.solve.step.state import State
 
 try:
     from matplotlib import pyplot

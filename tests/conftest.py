@@ -45,7 +45,7 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _room_for_programs():
     """The package trims its own caches, but not JAX's. A quick test has compiled little."""
-    from jax_rpb.tracing.recent import is_crowded  # the package reads XLA_FLAGS on import
+    from jax_rpb.program.recent import is_crowded  # the package reads XLA_FLAGS on import
 
     gc.freeze()  # else each collection sweeps every program so far, which takes seconds
     start = time.perf_counter()

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import jax_rpb as rpb
 from benchmarks import convex_constrained, hock_schittkowski
 from benchmarks.kkt import multiplier_error
-from jax_rpb.methods.sqp import program
-from jax_rpb.tracing.box import Box
+from jax_rpb.multipliers.sqp import program
+from jax_rpb.program.box import Box
 from tests.helpers import compilations, l1
 
 ROUTES = pytest.mark.parametrize("method", [None, rpb.Adaptive()], ids=["default", "bundle"])

@@ -10,9 +10,9 @@ from jax.scipy.special import log_ndtr
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from jax_rpb.tracing import kinks
-from jax_rpb.tracing.layout import Layout
-from jax_rpb.tracing.oracle import Form, trace_oracle
+from jax_rpb.program import kinks
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.oracle import Form, trace_oracle
 from tests.helpers import l1
 
 GOAL = np.array([1.0, -2.0])

@@ -14,7 +14,7 @@ from sklearn.linear_model import lasso_path
 
 import jax_rpb as rpb
 from benchmarks import conic, denoised, differentiated
-from jax_rpb.sensitivity import Verdict, raising_where_known_to_fail
+from jax_rpb.derivative import Verdict, raising_where_known_to_fail
 from tests.helpers import l1, least_deviations
 
 

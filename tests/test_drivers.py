@@ -16,8 +16,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from jax_rpb.drivers import evaluations, shared_step, shortcut
-from jax_rpb.tracing import recent
+from jax_rpb.program import recent
+from jax_rpb.solve.loops import evaluations, shared_step, shortcut
 from tests.helpers import assert_same_leaves, compilations, l1, python
 
 needs_the_shortcut = pytest.mark.skipif(not shortcut._HAS_A_SPARE_THREAD, reason="one core")

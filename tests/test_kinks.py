@@ -12,10 +12,10 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jax_rpb.tracing import kinks, programs
-from jax_rpb.tracing.kinks import sets
-from jax_rpb.tracing.layout import Layout
-from jax_rpb.tracing.oracle import Form, trace_oracle
+from jax_rpb.program import jaxprs, kinks
+from jax_rpb.program.kinks import sets
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.oracle import Form, trace_oracle
 from tests.compositions import random_any, random_convex
 from tests.helpers import python
 
@@ -314,7 +314,7 @@ def test_shared_work_and_effects_happen_once():
     assert_allclose(seen, [abs(matrix @ X).sum()])
     assert found.aux == {"largest": X.max()}
     program = jax.make_jaxpr(kinks.read(oracle).relax)(X, parameters, (X,), np.ones(1))
-    names = [equation.primitive.name for equation in programs.equations(program)]
+    names = [equation.primitive.name for equation in jaxprs.equations(program)]
     assert names.count("dot_general") == 2  # one forward and one back
 
 
@@ -415,9 +415,9 @@ SHARDED = """
 import jax, jax.numpy as jnp, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
 from jax.sharding import PartitionSpec as P
-from jax_rpb.tracing import devices, kinks
-from jax_rpb.tracing.layout import Layout
-from jax_rpb.tracing.oracle import Form, trace_oracle
+from jax_rpb.program import devices, kinks
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.oracle import Form, trace_oracle
 
 def fun(x, y):
     pinball = jnp.where(x > y, y * (x - y), 0) + x * (x > 0) + jax.nn.relu(x) ** 2

@@ -7,11 +7,11 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
-from jax_rpb.sensitivity.multipliers.minres import minres
-from jax_rpb.tracing import kinks, staging
-from jax_rpb.tracing.kinks import sets
-from jax_rpb.tracing.layout import Layout
-from jax_rpb.tracing.oracle import Form
+from jax_rpb.derivative.optimality.minres import minres
+from jax_rpb.program import kinks, staging
+from jax_rpb.program.kinks import sets
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.oracle import Form
 
 SETS = [
     (sets.Interval((), -1), (4, 3)),

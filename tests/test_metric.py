@@ -8,8 +8,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from jax_rpb.cuts.metric import Dense, Diagonal, Subspace
-from jax_rpb.methods.adaptive import pace
+from jax_rpb.bundle.adaptive import pace
+from jax_rpb.bundle.metric import Dense, Diagonal, Subspace
 from tests.helpers import states
 
 N = 12

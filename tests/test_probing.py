@@ -8,7 +8,7 @@ import numpy as np
 
 import jax_rpb as rpb
 from benchmarks import differentiated
-from jax_rpb.sensitivity.probing import pieces, ridge
+from jax_rpb.derivative.probing import pieces, ridge
 from tests.helpers import l1
 
 # Each compiles for seconds, so the dtypes share them out.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jax_rpb as rpb
-from jax_rpb.cuts import qp
+from jax_rpb.bundle import qp
 from tests.transcription import simplex_qp
 
 SLOTS = 12

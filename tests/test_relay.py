@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from jax_rpb.entry import choice
+from jax_rpb.solve import choice
 from tests.helpers import assert_same_leaves, compilations, l1
 
 N = choice.SMALL + 1
@@ -47,7 +47,7 @@ def test_what_runs_first(fun, size, options, first, monkeypatch):
     def opening(_, inputs, *__):
         raise InterruptedError(type(inputs.opening.method).__name__)
 
-    monkeypatch.setattr("jax_rpb.drivers.stepwise.run", opening)  # before anything compiles
+    monkeypatch.setattr("jax_rpb.solve.loops.stepwise.run", opening)  # before anything compiles
     with pytest.raises(InterruptedError, match=f"^{first}$"):
         rpb.minimize(fun, np.zeros(size), GOAL[:size], **options)
 

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from jax_rpb.stepping.state import FORMAT
+from jax_rpb.solve.step.state import FORMAT
 from tests.saved import write
 
 
@@ -122,8 +122,17 @@ def test_a_state_with_a_function_for_its_noise_can_be_pickled():
 
 
 @pytest.mark.parametrize(
-    "name", ["noise.Noise", "methods.adaptive.Adaptive", "methods.classic.Classic"]
+    "name",
+    [
+        "noise.Noise",
+        "methods.adaptive.Adaptive",
+        "methods.classic.Classic",
+        "tracing.noise.Noise",
+        "methods.adaptive.method.Adaptive",
+        "methods.split.method.Split",
+        "constraints.statement.Constraint",
+    ],
 )
-def test_a_pickle_finds_an_option_where_the_first_release_had_it(name):
+def test_a_pickle_finds_an_option_where_an_earlier_release_had_it(name):
     module, kind = name.rsplit(".", 1)
     assert pickle.loads(f"cjax_rpb.{module}\n{kind}\n.".encode()) is getattr(rpb, kind)

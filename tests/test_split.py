@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from benchmarks import judges, planted, split_alone
-from jax_rpb.methods.split.inverse import Dense, Limited, pair_of
+from jax_rpb.multipliers.split.inverse import Dense, Limited, pair_of
 from tests.compositions import random_any, random_convex
 from tests.helpers import least_deviations
 
@@ -96,7 +96,7 @@ def bfgs(pairs, scale):
 
 @pytest.mark.parametrize("slots", [0, 3])
 def test_the_inverse_is_that_of_bfgs(slots, monkeypatch):
-    monkeypatch.setattr("jax_rpb.methods.split.inverse.MOST_GROWTH", 1.0)
+    monkeypatch.setattr("jax_rpb.multipliers.split.inverse.MOST_GROWTH", 1.0)
     rng = np.random.default_rng(2)
     hessian, gradient, pairs = np.cov(rng.normal(size=(6, 12))), rng.normal(size=6), []
     inverse = Limited.empty(gradient, slots) if slots else Dense.empty(gradient)

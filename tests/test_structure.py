@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from jax_rpb.methods.base import Method, options
+from jax_rpb.core.method import Method, options
 from jax_rpb.solution import Certificate, first_status
 from tests.helpers import ROOT, l1, states
 
@@ -22,14 +22,12 @@ PACKAGE = ROOT / "jax_rpb"
 # From the bottom. Those on one line do not import each other.
 LAYERS = [
     {"solution", "numerics", "checks", "problems"},
-    {"tracing"},
-    {"cuts"},
-    {"methods"},
-    {"stepping"},
-    {"drivers"},
-    {"sensitivity"},
-    {"constraints"},
-    {"entry"},
+    {"program"},
+    {"core"},
+    {"bundle", "multipliers"},
+    {"derivative"},
+    {"solve"},
+    {"_former_modules"},
     {"interop", "plot"},
     {"__init__"},
     {"__main__"},
@@ -73,7 +71,7 @@ def importers(wanted):
 def test_imports_point_down_the_layers():
     assert set(map(layer, OWN)) == set(HEIGHTS)
     crossings = {(layer(a), layer(b)) for a in OWN for b in OWN[a] if layer(a) != layer(b)}
-    assert ("drivers", "stepping") in crossings
+    assert ("solve", "bundle") in crossings
     assert not {(a, b) for a, b in crossings if HEIGHTS[a] <= HEIGHTS[b]}
 
 
@@ -81,15 +79,15 @@ def test_no_modules_import_each_other():
     assert len(list(graphlib.TopologicalSorter(OWN).static_order())) == len(OWN)
 
 
-def test_the_step_and_the_drivers_know_no_method():
-    found = importers(lambda name: name.startswith(("jax_rpb.cuts", "jax_rpb.methods.adaptive")))
-    assert "methods/classic.py" in found
-    assert not [name for name in found if name.startswith(("stepping", "drivers"))]
+def test_the_plan_and_its_loops_know_no_method():
+    found = importers(lambda name: name.startswith(("jax_rpb.bundle", "jax_rpb.multipliers")))
+    assert "solve/choice.py" in found
+    assert not [name for name in found if name.startswith(("solve/loops", "solve/plan"))]
 
 
 def test_two_files_import_jaxopt():
     found = importers(lambda name: name.split(".")[0] == "jaxopt")
-    assert found == {"cuts/qp/box.py", "interop/_jaxopt.py"}
+    assert found == {"bundle/qp/box.py", "interop/_jaxopt.py"}
 
 
 class Walk(NamedTuple):

@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from jax_rpb.tracing import staging
+from jax_rpb.program import staging
 from tests.helpers import compilations, l1
 
 GLOBALS = {"goal": np.ones(2)}

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from benchmarks.suite import numpy_oracle
-from jax_rpb.tracing import programs
+from jax_rpb.program import jaxprs
 from tests.helpers import assert_same_leaves, l1, python, states
 
 CALLBACK = r"custom_call @\w*callback"
@@ -139,7 +139,7 @@ def test_no_derivative_of_an_extreme_tests_floats_for_equality(extreme):
         return (extreme(x[0], x[1]) if "imum" in extreme.__name__ else extreme(x, axis=0)).sum()
 
     def compares_floats(both):
-        found = programs.equations(jax.make_jaxpr(both)(x))
+        found = jaxprs.equations(jax.make_jaxpr(both)(x))
         return any(e.primitive.name == "eq" and e.invars[0].aval.dtype == x.dtype for e in found)
 
     x = jnp.array([[1.0, 5.0, 2.0], [3.0, 4.0, 2.0]])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jax_rpb.tracing.box import Box
+from jax_rpb.program.box import Box
 
 TELLING_VALUES = 2  # distinct ones that fit float32 where x does not: no accident
 ROUND_BITS = 16  # a value with no more may be that of a variable on its bound

@@ -15,8 +15,8 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.interop._black_box import BlackBox, rounded
-from jax_rpb.stepping.state import State
-from jax_rpb.tracing.box import Box
+from jax_rpb.program.box import Box
+from jax_rpb.solve.step.state import State
 
 WAY = 1.0  # times the root of eps, of a variable's size. A step is eps^(1/6) of that way
 LONGEST_WAY = 0.01  # of a variable's size
@@ -46,7 +46,7 @@ def _plan(state: State, value: Array, slopes: Array) -> tuple[Array, Array]:
         sizes = jnp.minimum(sizes, jnp.maximum(jnp.abs(box.lower), jnp.abs(box.upper)))
         sizes *= jnp.sqrt(jnp.minimum(numerics.ratio(box.upper - box.lower, sizes), 1))
     way = jnp.minimum(WAY * eps**0.5 * blur, LONGEST_WAY) * sizes
-    way *= numerics.scatter_directions(state.nfev, x)
+    way *= state._settings.domain.direction(state.nfev)
     steps = way * eps ** (1 / 6)
     if box is None:
         return way, steps

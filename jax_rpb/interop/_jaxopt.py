@@ -13,17 +13,18 @@ from jax import Array
 from jaxopt.base import IterativeSolver, OptStep
 
 from jax_rpb import numerics
-from jax_rpb.drivers import fused
-from jax_rpb.drivers.carry import Carry, Inputs
-from jax_rpb.entry.solve import minimize
-from jax_rpb.methods import Adaptive, Method
+from jax_rpb.bundle.adaptive import Adaptive
+from jax_rpb.core.method import Method
+from jax_rpb.program import devices, jaxprs, sharding, staging
+from jax_rpb.program.box import Bounds, box_of
+from jax_rpb.program.layout import Layout, as_point
+from jax_rpb.program.noise import Noise
+from jax_rpb.program.oracle import Form, Oracle, Parameters
 from jax_rpb.solution import PyTree, Solution
-from jax_rpb.stepping.settings import MOST_DEFAULT_EVALS, settle
-from jax_rpb.tracing import devices, programs, sharding, staging
-from jax_rpb.tracing.box import Bounds, box_of
-from jax_rpb.tracing.layout import Layout, as_point
-from jax_rpb.tracing.noise import Noise
-from jax_rpb.tracing.oracle import Form, Oracle, Parameters
+from jax_rpb.solve.loops import fused
+from jax_rpb.solve.loops.carry import Carry, Inputs
+from jax_rpb.solve.minimize import minimize
+from jax_rpb.solve.step.settings import MOST_DEFAULT_EVALS, settle
 
 
 class ProximalBundleState(NamedTuple):
@@ -62,7 +63,7 @@ def _mark(oracle: Oracle, parameters: Parameters) -> Array:
     """A checksum of the loss and all that it reads. It is never 0."""
     text = re.sub(r"0x[0-9a-f]+", "", str(oracle.program))  # the same in every process
     total = jnp.uint32(zlib.crc32(text.encode()))
-    read = [*parameters, *programs.built_in_arrays(oracle.program)]
+    read = [*parameters, *jaxprs.built_in_arrays(oracle.program)]
     for parameter in devices.retyped(jax.lax.stop_gradient(read), frozenset()):
         total = numerics.checksum(jnp.asarray(parameter), total)
     return total | jnp.uint32(1)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.entry.ask_tell import step
 from jax_rpb.solution import PyTree
-from jax_rpb.stepping.amendments import moved_to, unanswered
-from jax_rpb.stepping.state import State
+from jax_rpb.solve.ask_tell import step
+from jax_rpb.solve.step.amendments import moved_to, unanswered
+from jax_rpb.solve.step.state import State
 
 
 def _goal(state: State) -> Array:

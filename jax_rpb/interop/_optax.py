@@ -14,16 +14,16 @@ import optax
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.entry.ask_tell import init, step
+from jax_rpb.core.method import Method
 from jax_rpb.interop import _landing
-from jax_rpb.methods import Method
+from jax_rpb.program import devices
+from jax_rpb.program.box import Bounds
+from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree, Solution, Status, first_status, is_success
-from jax_rpb.stepping.amendments import moved_to, reopened
-from jax_rpb.stepping.settings import MOST_EVALS
-from jax_rpb.stepping.state import State
-from jax_rpb.tracing import devices
-from jax_rpb.tracing.box import Bounds
-from jax_rpb.tracing.noise import Noise
+from jax_rpb.solve.ask_tell import init, step
+from jax_rpb.solve.step.amendments import moved_to, reopened
+from jax_rpb.solve.step.settings import MOST_EVALS
+from jax_rpb.solve.step.state import State
 
 
 @jax.tree_util.register_dataclass

@@ -11,15 +11,15 @@ import optimistix as optx
 from jax import Array
 
 from jax_rpb import checks, numerics
-from jax_rpb.entry import ask_tell
+from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.interop import _optimistix_derivative as derivative
-from jax_rpb.methods import Adaptive
+from jax_rpb.program.box import Bounds
+from jax_rpb.program.gradients import value_and_grad
+from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree, Status, is_success
-from jax_rpb.stepping.settings import MOST_EVALS
-from jax_rpb.stepping.state import State
-from jax_rpb.tracing.box import Bounds
-from jax_rpb.tracing.gradients import value_and_grad
-from jax_rpb.tracing.noise import Noise
+from jax_rpb.solve import ask_tell
+from jax_rpb.solve.step.settings import MOST_EVALS
+from jax_rpb.solve.step.state import State
 
 Loss = Callable[[PyTree, PyTree], tuple[Array, PyTree]]
 Options = dict[str, Any]

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
 
-from jax_rpb.entry.solve import minimize
+from jax_rpb.program.box import Bounds
+from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree
-from jax_rpb.tracing.box import Bounds
-from jax_rpb.tracing.noise import Noise
+from jax_rpb.solve.minimize import minimize
 
 _IMPLICIT = (
     "OptimistixBundle cannot be differentiated with optx.ImplicitAdjoint, the default, which "

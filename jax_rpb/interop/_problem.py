@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 from jax_rpb import checks
 from jax_rpb.interop._black_box import BlackBox, ConstraintBox, LossBox, rounded
-from jax_rpb.tracing.box import Box
+from jax_rpb.program.box import Box
 
 _SCHEMES = ("2-point", "3-point", "cs")  # all get our own differences, which allow for kinks
 _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}  # of a dict, whose lower limit is 0

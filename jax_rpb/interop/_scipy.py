@@ -13,17 +13,17 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jax_rpb import checks
-from jax_rpb.constraints.penalty import excesses
+from jax_rpb.core.method import Method
 from jax_rpb.interop import _problem, _stages
 from jax_rpb.interop._black_box import TRIAL_CALLS, rounded, within
 from jax_rpb.interop._problem import Problem
 from jax_rpb.interop._steps import Found
-from jax_rpb.methods import Method
+from jax_rpb.program.layout import as_point
+from jax_rpb.program.noise import Noise
 from jax_rpb.solution import Solution, Status
-from jax_rpb.stepping.settings import MOST_EVALS
-from jax_rpb.stepping.state import State
-from jax_rpb.tracing.layout import as_point
-from jax_rpb.tracing.noise import Noise
+from jax_rpb.solve.constraints.penalty import excesses
+from jax_rpb.solve.step.settings import MOST_EVALS
+from jax_rpb.solve.step.state import State
 
 STOPPED_BY_CALLBACK = 99  # SciPy's own code
 _BY_DIFFERENCES = "The point is as good as finite differences allow. For more digits, pass jac."

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_rpb.constraints import stages
-from jax_rpb.constraints.penalty import Seen, Terms
-from jax_rpb.constraints.statement import Outputs
 from jax_rpb.interop._black_box import rounded
 from jax_rpb.interop._differences import WAY
 from jax_rpb.interop._problem import Problem, in_dtype
 from jax_rpb.interop._steps import Found, run_steps
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.noise import Noise
 from jax_rpb.solution import Solution, Status, status_code
-from jax_rpb.stepping.settings import Settings, settle
-from jax_rpb.stepping.state import State, start
-from jax_rpb.tracing.layout import Layout
-from jax_rpb.tracing.noise import Noise
+from jax_rpb.solve.constraints import stages
+from jax_rpb.solve.constraints.penalty import Seen, Terms
+from jax_rpb.solve.constraints.statement import Outputs
+from jax_rpb.solve.step.settings import Settings, settle
+from jax_rpb.solve.step.state import State, start
 
 RESOLVED = 0.1  # of the way to a differenced cut: the least violation that counts
 

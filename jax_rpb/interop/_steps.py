@@ -12,15 +12,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_rpb.constraints.penalty import Terms, penalty
-from jax_rpb.entry.ask_tell import step
 from jax_rpb.interop._black_box import rounded
 from jax_rpb.interop._differences import Differences, combined
 from jax_rpb.interop._problem import Problem, in_dtype
-from jax_rpb.stepping.amendments import answered_beside
-from jax_rpb.stepping.state import State
-from jax_rpb.stepping.step import advance
-from jax_rpb.tracing.gradients import value_and_grad
+from jax_rpb.program.gradients import value_and_grad
+from jax_rpb.solve.ask_tell import step
+from jax_rpb.solve.constraints.penalty import Terms, penalty
+from jax_rpb.solve.step.advance import advance
+from jax_rpb.solve.step.amendments import answered_beside
+from jax_rpb.solve.step.state import State
 
 _penalty, _advance = jax.jit(value_and_grad(penalty)), jax.jit(advance)
 

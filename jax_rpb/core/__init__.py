@@ -1,0 +1,1 @@
+"""What both engines are built from: the contract of a method, its domain, and its scales."""

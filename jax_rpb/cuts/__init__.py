@@ -1,1 +1,0 @@
-"""What every bundle method is built from: the cuts, their metric, the model and its dual."""

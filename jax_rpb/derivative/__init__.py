@@ -1,0 +1,27 @@
+"""The derivative of a solve, by implicit differentiation that holds at kinks.
+
+`ending` gets a solution. `multipliers` linearises it from the kinks that can be read, and `probing`
+from the smooth pieces of a loss with others. `rule` hands that to JAX. docs/derivatives.md has the
+whole account.
+"""
+
+from jax_rpb.derivative.changes import Linearised
+from jax_rpb.derivative.ending import End
+from jax_rpb.derivative.refusals import (
+    Verdict,
+    raising_where_known_to_fail,
+    refuse_unless_possible,
+)
+from jax_rpb.derivative.routes import must_probe, of_unconstrained
+from jax_rpb.derivative.rule import differentiable
+
+__all__ = [
+    "End",
+    "Linearised",
+    "Verdict",
+    "differentiable",
+    "must_probe",
+    "of_unconstrained",
+    "raising_where_known_to_fail",
+    "refuse_unless_possible",
+]

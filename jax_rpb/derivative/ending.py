@@ -1,0 +1,57 @@
+"""The end of a solve, as close to the solution as a derivative needs it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.core.method import Iterate, Method, Resolution
+from jax_rpb.core.scales import natural
+from jax_rpb.multipliers.split.iterate import Iterate as SplitIterate
+from jax_rpb.multipliers.split.iterate import Shapes
+from jax_rpb.solution import Status
+
+
+def has_ended_well(status: Array) -> Array:
+    """A stalled solve has been checked as hard as a converged one; the ridge's test decides."""
+    return (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+
+
+class SplitEnd(NamedTuple):
+    """`Split`'s last centre and multipliers, or zeros."""
+
+    stands: Array  # it made the last leg, and converged
+    x: Array
+    multipliers: tuple[Array, ...]
+
+
+class End(NamedTuple):
+    """What the derivative needs from a solve."""
+
+    x: Array
+    status: Array
+    threshold: Array
+    units: Array  # in which each coordinate of the gradient is at most about 1
+    split: SplitEnd | None
+
+    @classmethod
+    def of(cls, method: Method[Any], now: Iterate, shapes: Shapes | None = None) -> "End":
+        """`shapes` are those of the kinks, if `Split` may run."""
+        split = None
+        if shapes is not None:
+            zeros = tuple(jnp.zeros(kink.shape, kink.dtype) for kink in shapes)
+            split = SplitEnd(jnp.zeros((), bool), now.best, zeros)
+        # A stall is no solution if `Split` gave up, or if wrong subgradients caused it.
+        misled = now.status == int(Status.STALLED)
+        if isinstance(now, SplitIterate):
+            split = SplitEnd(now.status == int(Status.CONVERGED), now.centre, now.multipliers)
+        else:
+            misled &= now.suspect
+        if (found := method._resolution(now)) is None:
+            ones = jnp.ones_like(now.best)
+            found, misled = Resolution(jnp.zeros_like(now.value), ones, ones), jnp.ones((), bool)
+        units = natural(found.units, found.slopes)
+        units *= numerics.ratio(1, jnp.max(found.slopes * units), 1)
+        status = jnp.where(misled, int(Status.RUNNING), now.status).astype(now.status.dtype)
+        return cls(now.best, status, found.threshold, units, split)

@@ -1,0 +1,119 @@
+"""A rough inverse of the smoothed loss's Hessian in the free variables, as a preconditioner."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.core.domain import signs
+from jax_rpb.derivative.optimality.minres import Linear
+from jax_rpb.derivative.optimality.saddle import Scales
+
+COLUMNS_AT_ONCE = 128
+RIDGE = 4.0  # roundings of the diagonal
+STALE = 0.01  # the change in a product with the Hessian that calls for a new factor
+ALIKE = 30.0  # slopes within this ratio of the typical one show no unit of their own
+DOUBTFUL = 1e3  # ridges: a pivot this small may belong to a flat direction
+FLAT_POWER = 1.5  # of eps. Along one direction, a curvature is known far better than in a matrix
+
+
+class Inverse(NamedTuple):
+    """Of `H + ridge * diagonal`. With no `root`, of the diagonal alone."""
+
+    diagonal: Array
+    ridge: Array
+    root: Array | None  # the inverse of a Cholesky factor, with the diagonal scaled to 1
+    mark: Array  # the product by which to tell that H has changed
+
+    def apply(self, vector: Array) -> Array:
+        if self.root is None:
+            return vector / self.diagonal
+        scale = jax.lax.rsqrt(self.diagonal)
+        return scale * ((self.root @ (scale * vector)) @ self.root)
+
+
+def none_yet(like: Array, dense: bool) -> Inverse:
+    root = jnp.zeros((like.size, like.size), like.dtype) if dense else None
+    return Inverse(jnp.ones_like(like), jnp.zeros((), like.dtype), root, jnp.zeros_like(like))
+
+
+def _columns(product: Linear, columns: Array) -> Array:
+    """In batches of one size, since a shorter last one would be compiled apart."""
+    size = len(columns)
+    batches = -(-size // COLUMNS_AT_ONCE)
+    padded = jnp.pad(columns, ((0, -size % batches), (0, 0)))
+    found = jax.lax.map(jax.vmap(product), padded.reshape(batches, -1, size))
+    return found.reshape(-1, size)[:size]
+
+
+def _scaled(product: Linear, scales: Scales, free: Array) -> tuple[Array, Array]:
+    """The Hessian over its diagonal, and that diagonal. A held variable's is 1."""
+    matrix = _columns(product, jnp.eye(free.size, dtype=scales.slopes.dtype))
+    matrix = (matrix + matrix.T) / 2 + jnp.diag(jnp.where(free, 0, 1).astype(matrix.dtype))
+    diagonal, usual = jnp.abs(jnp.diag(matrix)), numerics.ratio(scales.slopes, scales.variables)
+    diagonal = jnp.where(diagonal > 0, diagonal, jnp.where(usual > 0, usual, 1))
+    scale = jax.lax.rsqrt(diagonal)
+    return scale[:, None] * matrix * scale[None], diagonal
+
+
+def _factored(product: Linear, scales: Scales, free: Array, mark: Array) -> Inverse:
+    matrix, diagonal = _scaled(product, scales, free)
+    identity = jnp.eye(free.size, dtype=matrix.dtype)
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        ridge = 10 * last[0]
+        return ridge, jax.lax.linalg.cholesky(matrix + ridge * identity, symmetrize_input=False)
+
+    def has_failed(last: tuple[Array, Array]) -> Array:
+        return ~jnp.all(jnp.diag(last[1]) > 0) & (last[0] < free.size)
+
+    first = jnp.full((), RIDGE * numerics.eps(matrix) / 10, matrix.dtype), 0 * identity
+    ridge, factor = jax.lax.while_loop(has_failed, attempt, first)
+    root = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return Inverse(diagonal, ridge, root, mark)
+
+
+def _units(scales: Scales) -> Array:
+    """A noisy guess at each variable's would spoil a Hessian whose variables are all alike."""
+    known = scales.slopes > 0
+    logs = jnp.log(jnp.where(known, scales.slopes, 1))
+    typical = numerics.ratio(jnp.sum(logs), jnp.sum(known, dtype=logs.dtype))
+    ratios = jnp.exp(jnp.where(known, typical - logs, 0))
+    return jnp.where((ratios > ALIKE) | (ratios < 1 / ALIKE), ratios, 1)
+
+
+def renewed(old: Inverse, product: Linear, scales: Scales, free: Array) -> Inverse:
+    """`product` is zero in the rows and columns of the variables that are not `free`."""
+    units = _units(scales) if old.root is None else scales.variables
+    probe = units * signs(0, units)
+    mark = product(probe)
+    if old.root is None:
+        # The second stands in where no kink is active and nothing bends.
+        least = numerics.ratio(scales.slopes @ units, jnp.max(scales.variables / units))
+        usual = jnp.maximum(jnp.abs(mark @ probe), least)
+        level = jnp.where(usual > 0, usual, 1) / units.size
+        return Inverse(
+            level / units**2, jnp.full_like(level, RIDGE * numerics.eps(mark)), None, mark
+        )
+    allowed = STALE * (jnp.abs(old.mark) + old.diagonal * jnp.abs(probe))
+    is_stale = (old.ridge == 0) | jnp.any(jnp.abs(mark - old.mark) > allowed)
+    return numerics.when(is_stale, lambda _: _factored(product, scales, free, mark), old)
+
+
+def flat_directions(inverse: Inverse, product: Linear, scales: Scales, free: Array) -> Array:
+    """Orthonormal columns, or zeros, along which the solution is not unique."""
+    assert inverse.root is not None
+
+    def find(_: Array) -> Array:
+        matrix, diagonal = _scaled(product, scales, free)
+        axes = jnp.linalg.eigh(matrix)[1].T * jax.lax.rsqrt(diagonal)[None]
+        curvatures = jnp.sum(axes * (_columns(product, axes) + jnp.where(free[None], 0, axes)), 1)
+        is_flat = jnp.abs(curvatures) <= numerics.eps(matrix) ** FLAT_POWER
+        order = jnp.argsort(~is_flat)  # first, so that the factorisation spans them alone
+        axes /= jnp.max(jnp.abs(axes), axis=1, keepdims=True)
+        return jnp.linalg.qr(axes[order].T)[0] * is_flat[order][None]
+
+    may_be = jnp.max(jnp.sum(inverse.root**2, axis=1)) * DOUBTFUL * inverse.ridge > 1
+    return numerics.when(may_be, find, jnp.zeros_like(inverse.root))

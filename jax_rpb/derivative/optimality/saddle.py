@@ -1,0 +1,122 @@
+"""The smoothed loss as a function of x and of the kinks' multipliers, with its local scales.
+
+A solution and its multipliers are a saddle point of it, whatever the stiffness. So its second
+derivatives say how they move, and which kinks are active is read off the multipliers.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.core import survey
+from jax_rpb.core.domain import Domain
+from jax_rpb.program.kinks import Reading
+from jax_rpb.program.oracle import Parameters
+
+FINEST, ROUNDINGS = 1e-11, 2.0
+# A kink this near, for its size, may be active at a solve's result: a power of eps, or a share.
+DOUBT_POWER, LEAST_DOUBT = 0.45, 1e-5
+STILL = 3  # of the survey's evaluations, at x and beside it, hold the multipliers still
+
+
+class Slopes(NamedTuple):
+    """Of the smoothed loss. All but the first have an entry for each multiplier."""
+
+    by_x: Array
+    by_centres: Array
+    multipliers: Array
+    weights: Array
+
+
+class Scales(NamedTuple):
+    variables: Array
+    slopes: Array  # for each variable, the size of the terms that cancel in its gradient
+    kinks: Array  # for each kink, the size of the terms in its argument
+
+
+class _Seen(NamedTuple):
+    slopes: Array
+    sizes: Array
+    at_x: tuple[Array, Array, Array]  # the value, the gradient and the kinks' sizes
+    guess: Array
+
+
+@dataclass(frozen=True)
+class Saddle:
+    """The multipliers of all kinks make one vector, in x's dtype."""
+
+    reading: Reading
+    domain: Domain
+    eps: float  # of the coarsest arithmetic in the loss
+
+    @property
+    def accuracy(self) -> float:
+        """The relative one at which the saddle point counts as found."""
+        return max(FINEST, ROUNDINGS * self.eps)
+
+    def joined(self, parts: tuple[Array, ...]) -> Array:
+        """Each part is broadcast to its kink's multipliers."""
+        dtype, pairs = self.domain.layout.dtype, zip(parts, self.reading.multipliers, strict=True)
+        whole = [jnp.broadcast_to(part, like.shape).ravel().astype(dtype) for part, like in pairs]
+        return jnp.concatenate([jnp.zeros(0, dtype), *whole])
+
+    def each(self, by_kink: Array) -> Array:
+        return self.joined(tuple(by_kink))
+
+    def parted(self, flat: Array) -> tuple[Array, ...]:
+        shapes = self.reading.multipliers
+        pieces = jnp.split(flat, list(itertools.accumulate(like.size for like in shapes)))
+        pairs = zip(pieces, shapes, strict=False)
+        return tuple(piece.reshape(like.shape).astype(like.dtype) for piece, like in pairs)
+
+    def slopes(self, x: Array, centres: Array, stiffness: Array, parameters: Parameters) -> Slopes:
+        def value(x: Array, centres: Array, zeros: list[Array]) -> tuple[Array, tuple[Array, ...]]:
+            return self.reading.saddle(x, parameters, self.parted(centres), stiffness, zeros)
+
+        gradient = jax.grad(value, (0, 1, 2), has_aux=True)
+        (by_x, by_centres, weights), found = gradient(x, centres, self.reading.zeros())
+        return Slopes(by_x, by_centres, *map(self.joined, (found, self.reading.spread(weights))))
+
+    def gradient(self, x: Array, centres: Array, stiffness: Array, parameters: Parameters) -> Array:
+        """By x. With no stiffness, it is the Lagrangian's."""
+        return self.reading.relax(x, parameters, self.parted(centres), stiffness).gradient
+
+    def surveyed(self, x: Array, start: Array, parameters: Parameters) -> tuple[Scales, Array]:
+        """Also gives a guess at the multipliers, right for each kink that is clearly off."""
+        middles = self.reading.middles()
+        doubt = max(self.eps**DOUBT_POWER, LEAST_DOUBT)
+
+        def look(seen: _Seen, turn: tuple[Array, Array]) -> tuple[_Seen, None]:
+            count, point = turn
+            stiffness = numerics.ratio(1 / doubt, seen.sizes) * (count >= STILL)
+            found = self.reading.relax(point, parameters, middles, stiffness)
+            at_x = found.value.astype(x.dtype), found.gradient, found.sizes
+            at_x = numerics.select(count == 0, at_x, seen.at_x)
+            change = jnp.where(count < STILL, jnp.abs(found.gradient - at_x[1]), 0)
+            slopes = _larger(seen.slopes, jnp.abs(found.gradient), change / survey.REACH)
+            sizes = _larger(seen.sizes, found.sizes, (found.sizes - at_x[2]) / survey.REACH)
+            return _Seen(slopes, sizes, at_x, self.joined(found.multipliers)), None
+
+        zeros = jnp.zeros_like(x), jnp.zeros(len(middles), x.dtype)
+        nothing = _Seen(*zeros, (jnp.zeros((), x.dtype), *zeros), self.joined(middles))
+
+        def around(_: Array, last: tuple[Array, _Seen]) -> tuple[Array, _Seen]:
+            """The second time, the slopes have shown which variables are in tiny units."""
+            variables = survey.by_effect(last[0], x, last[1].at_x[0], last[1].slopes)
+            points = jnp.concatenate([x[None], survey.points(x, variables, self.domain), x[None]])
+            return variables, jax.lax.scan(look, nothing, (jnp.arange(len(points)), points))[0]
+
+        first = survey.sizes_at(x, start, self.domain), nothing
+        variables, seen = jax.lax.fori_loop(0, 2, around, first)
+        return Scales(variables, seen.slopes, jnp.where(seen.sizes > 0, seen.sizes, 1)), seen.guess
+
+
+def _larger(old: Array, *others: Array) -> Array:
+    for other in others:
+        old = jnp.where(jnp.isfinite(other), jnp.maximum(old, other), old)
+    return old

@@ -1,0 +1,88 @@
+"""How a solution moves with the parameters: the pieces stay level, and their gradients cancel."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb.derivative.changes import Changes, Tangents
+from jax_rpb.derivative.ending import End
+from jax_rpb.derivative.probing.batches import map_rows
+from jax_rpb.derivative.probing.pieces import Landscape
+from jax_rpb.derivative.probing.ridge import Ridge, find_ridge
+from jax_rpb.derivative.refusals import Verdict
+from jax_rpb.program.oracle import Oracle
+
+Loss = Callable[[Array, list[Array]], tuple[Array, Array]]  # gives the value and the gradient
+
+MOST_VARIABLES = 2000  # the work is O(n^3), in matrices of n by n
+OTHER_PIECE = 0.25  # share of a jump by which a gradient may differ when it is evaluated again
+
+
+def _shortening(flat: Array, units: Array) -> Array:
+    """The projector that drops the flat directions, in the caller's own units."""
+    identity = jnp.eye(units.size, dtype=units.dtype)
+
+    def projector() -> Array:
+        # Used columns go first, so that the factorisation spans them before the zeros.
+        used = jnp.any(flat != 0, axis=0)
+        order = jnp.argsort(~used)
+        basis = jnp.linalg.qr((units / jnp.max(units))[:, None] * flat[:, order])[0]
+        return identity - (basis * used[order][None]) @ basis.T
+
+    return jax.lax.cond(jnp.any(flat != 0), projector, lambda: identity)
+
+
+def _on_ridge(
+    loss: Loss,
+    ridge: Ridge,
+    units: Array,
+    parameters: list[Array],
+    changes: list[Array],
+    in_step: bool,
+) -> tuple[Array, Array, Array]:
+    """The tangents of the solution and of its value, and whether the pieces were found again.
+
+    Devices that must keep `in_step` skip no work, since reverse mode sums across them.
+    """
+    point, pieces = ridge.point, ridge.pieces
+    weights, count, least = pieces.weights, pieces.rank + 1, in_step * len(pieces.offsets)
+
+    def values(parameters: list[Array]) -> tuple[Array, Array]:
+        def carried(offset: Array) -> Array:
+            value, gradient = loss(point + offset, parameters)
+            return jnp.append(gradient, value - gradient @ offset)
+
+        both = map_rows(carried, pieces.offsets, jnp.maximum(count, least))
+        return both[:, -1], both[:, :-1]
+
+    def gradient(point: Array, parameters: list[Array]) -> Array:
+        # At a vertex nothing is smooth, and the gradients are not needed.
+        needed = jnp.maximum(jnp.where(pieces.rank < point.size, count, 0), least)
+        each = map_rows(lambda s: loss(point + s, parameters)[1], pieces.offsets, needed)
+        return units * (weights @ each)
+
+    _, lifts, seen = jax.jvp(values, (parameters,), (changes,), has_aux=True)
+    used = (jnp.arange(len(seen)) < count)[:, None]
+    drift = jnp.where(used, (seen - pieces.seen) * units[None], 0) @ pieces.duals.T
+    across = -units * ((lifts[1:] - lifts[0]) @ pieces.duals)
+    tilt = jax.jvp(gradient, (point, parameters), (across, changes))[1]
+    along = -units * (ridge.compliance @ tilt)
+    shortest = _shortening(ridge.flat, units) @ (across + along)
+    return shortest, weights @ lifts, jnp.max(jnp.abs(drift)) < OTHER_PIECE
+
+
+def tangents(oracle: Oracle, end: End, is_sound: Array, changes: Changes) -> Tangents:
+    def loss(x: Array, moved: list[Array]) -> tuple[Array, Array]:
+        value, gradient, _ = oracle.answer(x, changes.with_moved(moved))
+        return value.astype(x.dtype), gradient
+
+    moved = changes.moved
+    landscape = Landscape(lambda x: loss(x, moved), end.units, oracle.layout.representable)
+    ridge = find_ridge(landscape, end.x, end.threshold)
+    x_dot, fun_dot, again = _on_ridge(
+        loss, ridge, end.units, moved, changes.dots, bool(oracle.axes)
+    )
+    holds = is_sound & ridge.holds & again
+    return Tangents(x_dot, fun_dot, (), Verdict(holds, holds))

@@ -1,5 +1,0 @@
-"""The default method: the paper's redistributed model, made safe and free of tuning."""
-
-from jax_rpb.methods.adaptive.method import Adaptive
-
-__all__ = ["Adaptive"]

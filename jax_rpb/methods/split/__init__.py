@@ -1,5 +1,0 @@
-"""The proximal method of multipliers, on the kinks read from the loss."""
-
-from jax_rpb.methods.split.method import Split
-
-__all__ = ["Split"]

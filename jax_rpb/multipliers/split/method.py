@@ -1,0 +1,180 @@
+"""The order of one step of `Split`. The rules are in the files beside this one."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import checks, numerics
+from jax_rpb.core.method import Answer, Context, Inherited, Method, Outputs, Resolution, options
+from jax_rpb.multipliers.split import check, descent, review, thresholds
+from jax_rpb.multipliers.split.iterate import (
+    Details,
+    Iterate,
+    Phase,
+    Shapes,
+    first_iterate,
+    phase_code,
+)
+from jax_rpb.program import kinks
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.oracle import Oracle, Parameters
+
+# A whole matrix needs far fewer evaluations than pairs do. Either may be as large as the loss's own
+# data, which an evaluation reads anyway, or else have this many numbers.
+MATRIX_SIZE, PAIRS_SIZE = 1_000_000, 65_000
+FEWEST_PAIRS, MOST_PAIRS = 3, 32  # on an image, three serve as well as ten
+DEFAULT_TOL = 1e-8
+COARSEST_TOL = 32.0  # roundings. The multipliers magnify rounding, so the last digit comes slowly
+
+
+def _data_size(oracle: Oracle) -> int:
+    return sum(variable.aval.size for variable in oracle.program.invars[:-1])
+
+
+def _allowed(layout: Layout) -> int:
+    return int(checks.memory_limit() / 4 / layout.dtype.itemsize)
+
+
+def _fits_a_matrix(layout: Layout, data_size: int) -> bool:
+    return layout.size**2 <= min(max(MATRIX_SIZE, data_size), _allowed(layout))
+
+
+def has_room_for_a_matrix(oracle: Oracle) -> bool:
+    """Of n by n."""
+    return _fits_a_matrix(oracle.layout, _data_size(oracle))
+
+
+@options("_kinks", "_data_size")
+@dataclass(frozen=True)
+class Split(Method[Iterate]):
+    """Gives each kink of the traced loss a multiplier, and minimises the smooth loss that results.
+
+    The bundle method takes over whatever it cannot finish, or cannot prove finished.
+    """
+
+    _kinks: Shapes | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    _data_size: int = dataclasses.field(default=0, repr=False, kw_only=True)
+
+    _reads_the_loss = _takes_limits = True
+
+    @classmethod
+    def _of(cls, oracle: Oracle) -> Self:
+        return cls(_kinks=kinks.read(oracle).multipliers, _data_size=_data_size(oracle))
+
+    @staticmethod
+    def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: Any) -> Outputs:
+        found = kinks.read(oracle).relax(x, parameters, *question)
+        details = Details(found.smoothed, found.multipliers, found.sizes, found.concavity)
+        return found.value, found.gradient, found.aux, details
+
+    def _question(self, now: Iterate) -> tuple[Any, ...]:
+        return now.multipliers, now.stiffness
+
+    def _default_tol(self, eps: float) -> float:
+        return max(DEFAULT_TOL, COARSEST_TOL * eps)
+
+    def _slots(self, layout: Layout) -> int:
+        if self._kinks is None:
+            raise ValueError(
+                "rpb.Split() reads the loss's program, which only rpb.minimize is given. Call "
+                "that, or leave method out."
+            )
+        if _fits_a_matrix(layout, self._data_size):
+            return 0
+        room = min(max(PAIRS_SIZE, self._data_size // 2), _allowed(layout))
+        return min(max(room // (2 * layout.size), FEWEST_PAIRS), MOST_PAIRS)
+
+    def _start(self, x0: Array, slots: int) -> Iterate:
+        assert self._kinks is not None
+        return first_iterate(x0, slots, self._kinks)
+
+    def _bounded(self, first: Iterate) -> Iterate:
+        return first._replace(held=jnp.zeros_like(first.centre, bool))
+
+    def _carrying(self, first: Iterate, payload: Array) -> Iterate:
+        return first._replace(payload=payload)
+
+    def _payload(self, now: Iterate) -> Array | None:
+        return now.payload
+
+    def _fall(self, now: Iterate) -> Array:
+        return now.record.ceiling - now.best_value
+
+    def _inheriting(self, first: Iterate, inherited: Inherited) -> Iterate:
+        record = first.record._replace(ceiling=inherited.fall, start_size=inherited.start_size)
+        return first._replace(record=record)
+
+    def _resolution(self, now: Iterate) -> Resolution:
+        return Resolution(now.record.threshold, now.sizes_at(now.best), now.envelope)
+
+    def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
+        (details,) = answer.details
+        descends, asked = now.phase < int(Phase.START), now.trial
+        serious = (answer.value < now.best_value) & jnp.isfinite(answer.value)
+        now = numerics.when(descends, lambda now: _within(now, answer, details, context), now)
+        is_over = descends & (now.phase == int(Phase.FAR))
+        # The thresholds and the check compare an answer with the best point before it.
+        now = numerics.when(~descends, lambda now: _between(now, answer, details, context), now)
+        now = now._replace(
+            best=numerics.when(serious, lambda _: asked, now.best),
+            best_value=jnp.where(serious, answer.value, now.best_value),
+            serious=serious & ~context.first,
+        )
+        return numerics.when(
+            is_over | ~descends, lambda now: _aimed(now, answer, details, is_over, context), now
+        )
+
+
+def _within(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
+    now, is_over = descent.descend(now, answer, details, context)
+    return now._replace(phase=jnp.where(is_over, phase_code(Phase.FAR), now.phase))
+
+
+def _between(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
+    """Take in an answer that is no part of a round's descent."""
+    record = now.record
+    started = now._replace(
+        phase=phase_code(Phase.SIZE),
+        kink_sizes=details.sizes,
+        record=record._replace(ceiling=answer.value + record.ceiling),
+    )
+    # How each size would have grown, had the move been as large as x.
+    sizes = jnp.where(answer.finite, (details.sizes - now.kink_sizes) / thresholds.FAR, 0)
+    sized = now._replace(
+        phase=phase_code(Phase.OPEN), trial=now.centre, kink_sizes=jnp.fmax(now.kink_sizes, sizes)
+    )
+    rise = jnp.where(jnp.isnan(answer.value), jnp.inf, jnp.abs(answer.value - now.best_value))
+    measured = now._replace(phase=phase_code(Phase.NEAR), record=record._replace(rise=rise))
+    reviewed = review.review(now, answer, context)
+    after = check.scouted(now, answer, details, context)
+    cases = {Phase.START: started, Phase.SIZE: sized, Phase.FAR: measured, Phase.NEAR: reviewed}
+    for phase, case in cases.items():
+        after = numerics.select(now.phase == int(phase), case, after)
+    return after
+
+
+def _aimed(
+    now: Iterate, answer: Answer, details: Details, is_over: Array, context: Context
+) -> Iterate:
+    """With the trial for a phase outside the descent. A round that is over moves the multipliers.
+
+    Its last answer is from the centre, or from as near to that as a failed search came.
+    """
+    moves = is_over & answer.finite & jnp.isfinite(details.smoothed)
+    now = now._replace(
+        multipliers=numerics.select(moves, details.multipliers, now.multipliers),
+        kink_sizes=jnp.maximum(now.kink_sizes, jnp.where(moves, details.sizes, 0)),
+        record=now.record._replace(
+            ceiling=jnp.fmax(now.record.ceiling, now.value),
+            reach=jnp.maximum(
+                now.record.reach, jnp.where(is_over, now.typical_size(now.centre), 0)
+            ),
+        ),
+    )
+    trial = jnp.where(now.phase >= int(Phase.SCOUT), check.scout_point(now, context), now.trial)
+    trial = jnp.where(now.phase == int(Phase.NEAR), thresholds.near_point(now, context), trial)
+    trial = jnp.where(now.phase == int(Phase.SIZE), thresholds.size_point(now, context), trial)
+    return now._replace(trial=jnp.where(is_over, thresholds.far_point(now, context), trial))

@@ -1,0 +1,90 @@
+"""Which decreases are too small for `Split` to pursue, from two evaluations beside the best point.
+
+The far one shows how much the loss varies there, and the near one what rounding x costs. So neither
+an added constant nor a distant start makes a threshold larger.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.core.method import Answer, Context
+from jax_rpb.multipliers.split.iterate import SHRUNK, Iterate, Record
+
+FAR = 1 / 32  # of the variables' sizes. Any further, and a high power would swell the rise
+NEAR = 16.0  # roundings of x
+ROUNDINGS = 4.0
+# The loss falls by the slope times the distance to go, which is by then a small share of x's size.
+SLOPE_POWER = 2 / 3
+# A loss that ends at 0 has no size. Within so many thresholds of 0, a share of its slope is one.
+NEAR_ZERO, VANISHED = 1e-3, 100.0
+# Floats grow ever finer towards 0. There, this share of x's largest size counts as a rounding.
+FINEST = 1e-14
+
+
+def _beside(now: Iterate, lengths: Array, context: Context) -> Array:
+    return context.domain.test_point(now.best, lengths, context.nfev)
+
+
+def _least_size(now: Iterate, context: Context) -> Array:
+    """Of a variable whose rounding is gauged, in the units."""
+    largest = jnp.minimum(now.record.reach, 1 / jnp.max(now.units))
+    return min(FINEST / context.layout.eps, SHRUNK) * largest
+
+
+def size_point(now: Iterate, context: Context) -> Array:
+    return _beside(now, FAR * now.best, context)
+
+
+def far_point(now: Iterate, context: Context) -> Array:
+    # The units may date from a distant start, so they lengthen nothing past the largest variable.
+    largest = jnp.maximum(
+        jnp.max(jnp.abs(now.best)), SHRUNK * now.record.reach * jnp.min(now.units)
+    )
+    sizes = jnp.minimum(now.sizes_at(now.best), jnp.where(largest > 0, largest, 1))
+    return _beside(now, FAR * sizes, context)
+
+
+def near_point(now: Iterate, context: Context) -> Array:
+    sizes = jnp.maximum(jnp.abs(now.best), _least_size(now, context) * now.units)
+    if context.box is not None:  # a variable on a bound is exact, and this point may be the result
+        sizes = jnp.where(context.box.touches(now.best), 0, sizes)
+    return _beside(now, NEAR * context.layout.eps * sizes, context)
+
+
+def _finite(amount: Array) -> Array:
+    return jnp.where(jnp.isfinite(amount), amount, 0)
+
+
+def measured(now: Iterate, near: Answer, context: Context) -> Record:
+    """`now.record.rise` is from the far point."""
+    value, accuracy, record = jnp.abs(now.best_value), context.accuracy, now.record
+    sensitivity = _finite(jnp.abs(near.value - now.best_value)) / (NEAR * context.layout.eps)
+    fall = record.ceiling - now.best_value
+    # The loss may be what is left of terms as large as it once was, and have their rounding.
+    roughness = jnp.minimum(now.round.roughness, ROUNDINGS * context.value_eps * fall)
+    rounding = context.layout.eps * sensitivity / 2
+
+    own = jnp.minimum(jnp.minimum(value, record.rise / FAR), jnp.maximum(fall, sensitivity))
+    # A large variable may be a small one with an offset, so none counts for more than 1 here.
+    lost = NEAR_ZERO * jnp.minimum(fall, sensitivity / numerics.size_of(now.best))
+    size = jnp.where(value <= VANISHED * accuracy * lost, lost, own)
+
+    # Slopes are taken over sizes that do not shrink with x, so their rounding does not either.
+    typical = jnp.maximum(now.typical_size(now.best), _least_size(now, context))
+    stretch = jnp.maximum(numerics.ratio(SHRUNK * record.reach, typical), 1)
+    bending = (
+        _finite(jnp.abs(now.unheld(near.subgradient - now.gradient)) @ now.sizes_at(now.best))
+        / NEAR
+    )
+    slope_rounding = stretch * rounding + roughness + bending * jnp.all(now.best == now.centre)
+    blur = rounding + roughness + ROUNDINGS * context.value_eps * value
+    # Wrong slopes look like roughness too, so that excuses them only in a loss that has cancelled.
+    has_cancelled = value <= VANISHED * context.value_eps * fall
+    doubt = rounding + has_cancelled * roughness + ROUNDINGS * context.value_eps * value
+    return record._replace(
+        rounding=rounding + roughness,
+        threshold=jnp.maximum(accuracy * size, blur),
+        doubt=jnp.maximum(accuracy * size, doubt),
+        slope_threshold=jnp.maximum(accuracy**SLOPE_POWER * size, ROUNDINGS * slope_rounding),
+    )

@@ -1,0 +1,182 @@
+"""The order of one step of `SQP`: Han and Powell's method, with a damped BFGS matrix.
+
+It is quick where it works, and gives up at any trouble, as `STALLED`, for the penalty's stages.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.core.method import Answer, Context, Method, Outputs, options
+from jax_rpb.core.scales import from_start, within
+from jax_rpb.multipliers.sqp import program, stopping
+from jax_rpb.multipliers.sqp.iterate import Iterate, Linear, first_iterate
+from jax_rpb.program.box import Box
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.oracle import Oracle, Parameters
+from jax_rpb.solution import Status, first_status
+
+DEFAULT_TOL, COARSEST_TOL = 1e-9, 8.0  # the second in roundings
+SUFFICIENT = 0.01  # of the predicted decrease
+SHORTEST = 1e-8  # share of a step
+DAMPING = 0.2  # Powell's: the least share of its curvature that a step leaves along itself
+MARGIN = 1.2  # of a weight over its multiplier
+ASYMMETRY = 0.1  # of the first matrix, so that variables which start alike can part
+NEARBY = 0.25  # of the variables' sizes
+STRAYING = 0.01  # of a constraint's scale: a lower merit makes up for so much violation
+FARTHEST = 3.0  # scales, by which a step may violate a constraint
+PATIENCE, PATIENCE_EACH = 200, 10  # evaluations, and more for each variable
+
+
+@options("count")
+@dataclass(frozen=True)
+class SQP(Method[Iterate]):
+    """For an oracle whose aux has the `values` and `limits` of `count` constraints."""
+
+    count: int
+
+    _reads_the_loss = _takes_limits = True
+
+    @staticmethod
+    def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: object) -> Outputs:
+        def all_values(x: Array) -> tuple[Array, Outputs]:
+            value, found = oracle.loss(x, parameters)
+            return jnp.append(found.values, value.astype(x.dtype)), (value, found)
+
+        slopes, (value, found) = jax.jacrev(all_values, has_aux=True)(x)
+        return value, slopes[-1], found, found.values, slopes[:-1], found.limits
+
+    def _default_tol(self, eps: float) -> float:
+        return max(DEFAULT_TOL, COARSEST_TOL * eps)
+
+    def _slots(self, layout: Layout) -> int:
+        return 1
+
+    def _start(self, x0: Array, slots: int) -> Iterate:
+        return first_iterate(x0, self.count)
+
+    def _bounded(self, first: Iterate) -> Iterate:
+        return first
+
+    def _payload(self, now: Iterate) -> Array:
+        return now.multipliers
+
+    def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
+        there = Linear(answer.value, answer.subgradient, *answer.details)
+        is_finite = answer.finite & jnp.isfinite(jnp.sum(there.values) + jnp.sum(there.jacobian))
+        rise = there.merit(now.weights) - now.at_centre.merit(now.weights)
+        wanted = stopping.rounding(now, context) - SUFFICIENT * now.share * now.predicted_decrease
+        # Far from the constraints, the merit may fall without end.
+        is_near = jnp.all(there.violations <= FARTHEST * now.scales)
+        moves = is_finite & ~now.is_scout & (context.first | ((rise <= wanted) & is_near))
+        confirmed = now.is_scout & is_finite & stopping.is_confirmed(now, there, context)
+        fails = ~moves & (now.is_scout | context.first | (now.share < SHORTEST))
+        fails |= context.nfev > PATIENCE + PATIENCE_EACH * now.centre.size
+
+        after = numerics.when(moves, lambda now: _moved(now, there, context), now)
+        after = numerics.select(moves | now.is_scout, after, _shortened(now, rise, context))
+        status = first_status(
+            (confirmed, Status.CONVERGED), (fails, Status.STALLED), otherwise=after.status
+        )
+        return after._replace(status=status, unstarted=jnp.zeros((), bool))
+
+
+def _shortened(now: Iterate, rise: Array, context: Context) -> Iterate:
+    """To the bottom of the parabola through the merits."""
+    promised = now.share * now.predicted_decrease
+    share = now.share * jnp.clip(numerics.ratio(promised / 2, rise + promised), 0.1, 0.5)
+    return now._replace(
+        share=share, trial=context.domain.allowed(now.centre + share * (now.target - now.centre))
+    )
+
+
+def _started(now: Iterate, there: Linear, context: Context) -> Iterate:
+    """The first step is about as long as x0 is large."""
+    sizes = within(context.box, from_start(now.centre, there.value, there.gradient, context.domain))
+    slope = numerics.norm(sizes * there.gradient)
+    slope = jnp.where(slope > 0, slope, jnp.where(there.value == 0, 1, jnp.abs(there.value)))
+    uneven = 1 + ASYMMETRY * context.domain.direction(0)
+    factor = jnp.diag(uneven * sizes / jnp.sqrt(slope))
+    scales = jnp.abs(there.jacobian) @ sizes + there.violations
+    return now._replace(units=sizes, factor=factor, scales=jnp.where(scales > 0, scales, 1))
+
+
+def _learnt(now: Iterate, there: Linear) -> Iterate:
+    change = there.slopes(now.multipliers) - now.at_centre.slopes(now.multipliers)
+    length = now.share * numerics.norm(now.offset)
+    way = numerics.ratio(now.share * now.offset, length)
+    image = numerics.ratio(change @ now.factor, length)
+    seen = way @ image
+    trust = jnp.where(seen < DAMPING, numerics.ratio(1 - DAMPING, 1 - seen), 1)
+    curvature, across = jnp.maximum(seen, DAMPING), trust * (image - seen * way)
+    partner = way * (jax.lax.rsqrt(curvature) - 1) - across / curvature
+    factor = now.factor + jnp.outer(now.factor @ way, partner)
+    distance = jnp.max(jnp.abs(now.trial - now.centre) / now.sizes_at(now.centre))
+    # Only a short step tells of the curvature at its end, and that fades with the distance.
+    bending = jnp.maximum(now.bending, numerics.ratio(jnp.abs(change), distance))
+    bending *= jnp.maximum(1 - distance / NEARBY, 0)
+    return now._replace(factor=factor, bending=bending)
+
+
+def _proposed(now: Iterate, context: Context) -> tuple[Iterate, Array]:
+    """Also gives whether the quadratic program had a solution."""
+    here, box, count = now.at_centre, context.box, len(now.multipliers)
+    rows, limits = here.jacobian @ now.factor, [side - here.values for side in here.limits]
+    blur, warm = stopping.blur(now, context), now.multipliers
+    if box is not None:
+        rows = jnp.concatenate([rows, now.factor])
+        limits = [
+            jnp.append(limit, side - now.centre) for limit, side in zip(limits, box, strict=True)
+        ]
+        blur = jnp.append(blur, context.layout.eps * jnp.abs(now.centre))
+        warm = jnp.append(warm, now.normal)
+    step = program.solve(here.gradient @ now.factor, rows, Box(*limits), blur, warm)
+    multipliers, target = step.multipliers[:count], now.centre + now.factor @ step.offset
+    if box is not None:
+        normal = step.multipliers[count:]
+        target = jnp.where(normal > 0, box.upper, jnp.where(normal < 0, box.lower, target))
+        now = now._replace(normal=normal)
+    needed = MARGIN * jnp.abs(multipliers)
+    weights = jnp.maximum(needed, (now.weights + needed) / 2)
+    target = context.domain.allowed(target)
+    return now._replace(
+        offset=step.offset,
+        target=target,
+        trial=target,
+        share=jnp.ones_like(now.share),
+        multipliers=multipliers,
+        weights=weights,
+        predicted_decrease=jnp.maximum(
+            weights @ here.violations - here.gradient @ (target - now.centre), 0
+        ),
+        envelope=jnp.maximum(now.envelope, here.terms(multipliers)),
+    ), step.is_solved
+
+
+def _moved(now: Iterate, there: Linear, context: Context) -> Iterate:
+    is_still = ~context.first & jnp.all(now.trial == now.centre)
+    now = numerics.select(context.first, _started(now, there, context), _learnt(now, there))
+    now = now._replace(
+        centre=now.trial,
+        value=there.value,
+        at_centre=there,
+        ceiling=jnp.maximum(now.ceiling, there.value),
+    )
+    now, is_solved = _proposed(now, context)
+    now, passes = stopping.judged(now, context)
+    scales = jnp.abs(there.jacobian) @ now.sizes_at(now.centre)
+    is_close = jnp.all(there.violations <= STRAYING * scales)
+    now = now._replace(scales=jnp.maximum(now.scales, jnp.where(is_close, scales, 0)))
+    straying = jnp.max(there.violations / now.scales)
+    is_best = passes | (straying <= jnp.maximum(now.straying, STRAYING))
+    kept = now._replace(best=now.centre, best_value=now.value, straying=straying)
+    ran_away = numerics.has_run_away(now.centre, numerics.size_of(now.start))
+    return numerics.select(is_best, kept, now)._replace(
+        serious=is_best & ~context.first,
+        is_scout=passes,
+        trial=jnp.where(passes, stopping.scout(now, context), now.trial),
+        status=first_status((ran_away | ~is_solved | (is_still & ~passes), Status.STALLED)),
+    )

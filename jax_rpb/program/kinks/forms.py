@@ -1,0 +1,256 @@
+"""The two forms of a kink, and how each is smoothed about a multiplier."""
+
+import abc
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_rpb.program import devices
+from jax_rpb.program.kinks.nodes import Node
+from jax_rpb.program.kinks.sets import FAR, Axes, Ball, Interval, Set, typical_size
+
+
+class Smoothed(NamedTuple):
+    output: Array
+    multiplier: Array
+    shortfall: Array  # for each entry of the output, the kink less u . z
+
+
+@jax.custom_jvp
+def _with_slope(value: Array, linear: Array) -> Array:
+    """`value`, with the derivative of `linear`, whose own value may be NaN or badly rounded."""
+    return value
+
+
+_with_slope.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slopes(axes: Axes, value: Array, arguments: list[Array], slopes: list[Array]) -> Array:
+    """`value`, with these slopes by each argument. They give its second derivatives too."""
+    return value
+
+
+@_with_slopes.defjvp
+def _with_slopes_jvp(axes: Axes, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    terms = (slope * change for slope, change in zip(primals[2], tangents[1], strict=True))
+    return _with_slopes(axes, *primals), jnp.sum(functools.reduce(jnp.add, terms), axes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _following(over: Set, u: Array, v: Array, moving: Array) -> Array:
+    """`u`, the projection of `v`, which changes as `moving` does."""
+    return u
+
+
+@_following.defjvp
+def _following_jvp(over: Set, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _following(over, *primals), over.follow(primals[1], tangents[2])
+
+
+def _penalty(squared_distance: Array | int, stiffness: Array) -> Array:
+    return squared_distance * jnp.where(stiffness > 0, 0.5 / stiffness, 0)
+
+
+def working_dtype(node: Node) -> np.dtype:
+    """Real, and float32 at least."""
+    return np.dtype(np.float64 if jnp.finfo(node.aval.dtype).bits == 64 else np.float32)
+
+
+def prepared(values: Iterable[Any], dtype: np.dtype) -> list[Array]:
+    """Arrays in a kink's precision, and without the mesh axes of `shard_map`."""
+    dtypes = {"f": dtype, "V": dtype, "c": np.result_type(dtype, np.complex64)}
+    arrays = devices.retyped([jnp.asarray(value) for value in values], frozenset())
+    return [array.astype(dtypes.get(array.dtype.kind, array.dtype)) for array in arrays]
+
+
+@dataclass(frozen=True, eq=False)
+class Kink(abc.ABC):
+    """Its methods take the values of `arguments`."""
+
+    arguments: tuple[Node, ...]
+    shape: tuple[int, ...]  # of the multiplier
+    summed: Axes = field(
+        default=(), kw_only=True
+    )  # of those axes, the ones that it is summed along
+    # The kink equals its node only if none of these is negative, which is known at run time.
+    provisos: tuple[Node, ...] = field(default=(), kw_only=True)
+
+    middle: ClassVar[float] = 0.0  # of its set of multipliers, in each entry
+
+    @property
+    def reduced(self) -> Axes:
+        return self.summed
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return tuple(length for axis, length in enumerate(self.shape) if axis not in self.reduced)
+
+    @abc.abstractmethod
+    def totalled(self) -> "Kink | None":
+        """The sum of all its entries, if they then have one weight."""
+
+    @property
+    @abc.abstractmethod
+    def vanishes(self) -> bool:
+        """Whether it is zero wherever it is not differentiable, so that its square is smooth."""
+
+    @abc.abstractmethod
+    def exact(self, values: list[Array]) -> Array:
+        """Not smoothed, but with a finite derivative. For a `Choice` or a norm only."""
+
+    @abc.abstractmethod
+    def size(self, values: list[Array]) -> Array: ...
+
+    @abc.abstractmethod
+    def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        """`zero` is added to the maximum, so that the derivative by it is the kink's weight."""
+
+    @abc.abstractmethod
+    def bent(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        """`smooth`, with second derivatives by the values and the centre."""
+
+    def exactly_bent(self, values: list[Array]) -> Array:
+        """`exact`, such that its square has the right second derivative."""
+        return self.exact(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Support(Kink):
+    """`sign` times the support function of `over` at `sign * z`."""
+
+    over: Set
+    z: Callable[..., Array] = lambda value: value  # affine
+    sign: int = 1
+    is_norm: bool = False  # the 2-norm, of one entry or more
+
+    @property
+    def reduced(self) -> Axes:
+        return self.over.axes + self.summed
+
+    def totalled(self) -> Kink:
+        rest = tuple(axis for axis in range(len(self.shape)) if axis not in self.over.axes)
+        return replace(self, summed=rest)
+
+    @property
+    def vanishes(self) -> bool:
+        return self.is_norm
+
+    def _signed(self, array: Array) -> Array:
+        return array if self.sign > 0 else -array
+
+    def exact(self, values: list[Array]) -> Array:
+        moving = self.z(*values)
+        z = jax.lax.stop_gradient(moving)
+        norm = self.over.support(z)
+        divisor = jnp.maximum(jnp.expand_dims(norm, self.over.axes), jnp.finfo(z.dtype).tiny)
+        return _with_slope(norm, jnp.sum(self.over.project(z / divisor) * moving, self.over.axes))
+
+    def size(self, values: list[Array]) -> Array:
+        return typical_size(self.over.centred(self._signed(self.z(*values)))[0])
+
+    def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        over, moving = self.over, self._signed(self.z(*values))
+        z, level = over.centred(jax.lax.stop_gradient(moving))
+        u = over.project(over.pulled(centre, stiffness, z))
+        # Scaling after the sums lets XLA take each in one pass, with nothing stored.
+        penalty = _penalty(jnp.sum((u - centre) ** 2, self.reduced), stiffness)
+        product = jnp.sum(over.products(u, z), self.reduced)
+        value = product - penalty if level is None else self._total(level) + (product - penalty)
+        output = _with_slope(value, jnp.sum(u * moving, self.reduced) + zero)
+        shortfall = over.support(z) - jnp.sum(over.products(u, z), over.axes)
+        return Smoothed(self._signed(output), u, self._total(jnp.maximum(shortfall, 0)))
+
+    def bent(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        still, fixed = jax.lax.stop_gradient((values, centre))
+        over, moving = self.over, self._signed(self.z(*values))
+        flat = self.smooth(still, fixed, stiffness, jnp.zeros_like(zero))
+        v = over.pulled(fixed, stiffness, over.centred(jax.lax.stop_gradient(moving))[0])
+        u = _following(over, flat.multiplier, v, centre + stiffness * moving)
+        slopes = [self._signed(u), self._signed(u - centre) * _penalty(2, stiffness)]
+        output = _with_slopes(self.reduced, flat.output, [moving, centre], slopes)
+        return flat._replace(output=output + self._signed(zero), multiplier=u)
+
+    def exactly_bent(self, values: list[Array]) -> Array:
+        """A norm of 0 is taken just beside its tip."""
+        z, axes = self.z(*values), self.over.axes
+        if isinstance(self.over, Ball) and self.over.one_sided:
+            z = jnp.where(z >= 0, z, 0)
+        least = float(jnp.finfo(z.dtype).tiny) ** (1 / 3)
+        is_tip = jnp.sum(z * z, axes, keepdims=True) < least**2
+        return jnp.sqrt(jnp.sum((z + jnp.where(is_tip, 2 * least, 0)) ** 2, axes))
+
+    def _total(self, by_group: Array) -> Array:
+        return jnp.sum(jnp.expand_dims(by_group, self.over.axes), self.reduced)
+
+
+@dataclass(frozen=True, eq=False)
+class Choice(Kink):
+    """The larger or the smaller of the first two arguments. The multiplier weighs the first.
+
+    `sign` is 1 for the larger and -1 for the smaller. It may be a function of further arguments,
+    of which the first says which to take where that function gives 0.
+    """
+
+    sign: int | Callable[..., Array]
+
+    middle = 0.5
+
+    def totalled(self) -> Kink | None:
+        return None if callable(self.sign) else replace(self, summed=tuple(range(len(self.shape))))
+
+    @property
+    def vanishes(self) -> bool:
+        return any(argument.number == 0 for argument in self.arguments[:2])
+
+    def _sign(self, values: list[Array]) -> Array | int:
+        if not callable(self.sign):
+            return self.sign
+        return jnp.broadcast_to(self.sign(*values[3:]), self.shape).astype(values[0].dtype)
+
+    def _sides(self, values: list[Array]) -> list[Array]:
+        return [jnp.broadcast_to(value, self.shape) for value in values[:2]]
+
+    def _z(self, values: list[Array]) -> Array:
+        a, b = jax.lax.stop_gradient(self._sides(values))
+        z = self._sign(values) * jnp.where(a == b, 0, a - b)
+        if callable(self.sign):
+            holds = jnp.broadcast_to(values[2].astype(z.dtype) > 0, self.shape)
+            fixed = jnp.where(holds, FAR, jnp.full_like(z, -FAR))
+            return jnp.where(self._sign(values) == 0, fixed, z)
+        return z
+
+    def exact(self, values: list[Array]) -> Array:
+        (a, b), z = self._sides(values), self._z(values)
+        return jnp.where(z > 0, a, jnp.where(z < 0, b, a / 2 + b / 2))
+
+    def size(self, values: list[Array]) -> Array:
+        return typical_size(self._z(values))
+
+    def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        sides, sign, z = self._sides(values), self._sign(values), self._z(values)
+        is_far = jnp.abs(z) >= FAR
+        u = jnp.clip(jnp.where(is_far, z, centre + stiffness * z), 0, 1)
+        penalty = _penalty(jnp.sum((u - centre) ** 2, self.summed), stiffness)
+        a, b = jax.lax.stop_gradient(sides)
+        mixed = jnp.where(u == 0, b, jnp.where(u == 1, a, u * a + (1 - u) * b))
+        linear = jnp.sum(u * sides[0] + (1 - u) * sides[1], self.summed) + sign * zero
+        output = _with_slope(jnp.sum(mixed, self.summed) - sign * penalty, linear)
+        shortfall = jnp.where(is_far, 0, jnp.maximum(z, 0) - u * z)
+        return Smoothed(output, u, jnp.sum(shortfall, self.summed))
+
+    def bent(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+        still, fixed = jax.lax.stop_gradient((values, centre))
+        (a, b), sign, z = self._sides(values), self._sign(still), self._z(still)
+        flat = self.smooth(still, fixed, stiffness, jnp.zeros_like(zero))
+        v = jnp.where(jnp.abs(z) >= FAR, z, fixed + stiffness * z)
+        u = _following(Interval((), 0), flat.multiplier, v, centre + stiffness * sign * (a - b))
+        slopes = [u, 1 - u, sign * (u - centre) * _penalty(2, stiffness)]
+        output = _with_slopes(self.summed, flat.output, [a, b, centre], slopes)
+        return flat._replace(output=output + sign * zero, multiplier=u)

@@ -1,0 +1,87 @@
+"""What is known of an operation that is not read as a kink."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import Primitive, primitives
+
+from jax_rpb.program import jaxprs
+from jax_rpb.program.kinks import library
+from jax_rpb.program.kinks.nodes import COMPARISONS, MOVES, STAIRS, Dependence, Node, Sign
+
+_NONSMOOTH = STAIRS.union(
+    COMPARISONS,
+    ("abs", "hypot", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "rem"),
+    ("sort", "top_k", "approx_top_k", "eig", "eigh", "svd", "argmax", "argmin", "cbrt", "atan2"),
+    ("reduce", "reduce_window", "reduce_window_max", "reduce_window_min", "reduce_precision"),
+    ("scatter-max", "scatter-min", "pure_callback", "io_callback", "ffi_call"),
+)
+_PIECEWISE_AFFINE = MOVES.union(
+    ("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum", "fft", "part"),
+    ("concatenate", "stack", "unstack", "split", "pad", "tile", "select_n", "reshard"),
+    ("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice", "input"),
+    ("real", "imag", "conj", "complex", "abs", "max", "min", "reduce_max", "reduce_min"),
+    ("sort", "top_k", "kink", "sharp", "provided"),
+)
+_BILINEAR = ("mul", "dot_general", "conv_general_dilated")
+# Any other primitive could do anything.
+_FAMILIAR = _PIECEWISE_AFFINE.union(
+    (value.name for value in vars(primitives).values() if isinstance(value, Primitive)),
+    ("square", "cholesky", "triangular_solve", "lu", "qr", "custom_linear_solve"),
+)
+
+
+def _programs(params: Mapping[str, Any]) -> list[Any]:
+    values = (v for value in params.values() for v in (value if type(value) is tuple else (value,)))
+    return [jaxprs.opened(value) for value in values if hasattr(value, "eqns")]
+
+
+def is_smooth_rule(params: Mapping[str, Any]) -> bool:
+    return "call_jaxpr" in params and library.is_smooth(params["call_jaxpr"])
+
+
+def _holds_kinks(params: Mapping[str, Any]) -> bool:
+    """Whether the programs among an operation's parameters might be nonsmooth."""
+    if is_smooth_rule(params):
+        return False
+    for equation in (equation for program in _programs(params) for equation in program.eqns):
+        name = equation.primitive.name
+        if name in _NONSMOOTH or name == "sqrt":
+            if any(jnp.issubdtype(operand.aval.dtype, jnp.inexact) for operand in equation.invars):
+                return True
+        elif _holds_kinks(equation.params):
+            return True
+    return False
+
+
+def is_nonsmooth(node: Node) -> bool:
+    """Whether it might be."""
+    if node.op == "sqrt" or (node.op == "pow" and 0 < (node.exponent or 0) < 1):
+        return node.inputs[0].sign < Sign.POSITIVE
+    if node.op in _NONSMOOTH:
+        return True
+    return _holds_kinks(node.params) if _programs(node.params) else node.op not in _FAMILIAR
+
+
+def is_piecewise_affine(node: Node) -> bool:
+    """In those of its inputs that depend on x."""
+    if node.op in _BILINEAR:
+        return not all(operand.slopes for operand in node.inputs)
+    if node.op == "div":
+        return not node.inputs[1].varies
+    return node.op in _PIECEWISE_AFFINE or node.exponent == 1
+
+
+def calls_back(node: Node) -> bool:
+    is_pure = all(map(jaxprs.is_self_contained, _programs(node.params)))
+    return node.has_effects or "callback" in node.op or not is_pure
+
+
+def may_need_a_rule(node: Node) -> bool:
+    """Whether its own derivative can be NaN or useless, so that a custom one matters."""
+    if node.op == "div":
+        return node.inputs[1].varies and node.inputs[1].sign < Sign.POSITIVE
+    if node.op in ("sqrt", "pow"):
+        return node.slopes and node.inputs[0].sign < Sign.POSITIVE
+    return node.dependence == Dependence.JUMPS

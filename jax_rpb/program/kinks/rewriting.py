@@ -1,0 +1,243 @@
+"""Add to the graph a second loss, in which the kinks are smoothed.
+
+Whether a kink is smoothed depends on what uses it. A smoothed `abs` can be negative, so its root or
+logarithm takes the true one; and its square is smooth already.
+"""
+
+import collections
+import enum
+import functools
+import math
+from collections.abc import Generator
+from typing import Any
+
+import jax.numpy as jnp
+
+from jax_rpb.program import devices
+from jax_rpb.program.kinks import branches, norms, operations, spellings
+from jax_rpb.program.kinks.forms import Choice, Kink, prepared, working_dtype
+from jax_rpb.program.kinks.graph import Graph, ancestors, typed_like
+from jax_rpb.program.kinks.nodes import MOVES, Dependence, Node, Sign
+
+_SHIFTS = MOVES | {"stop_gradient", "select_n", "is_finite", "max"}  # as `logsumexp` finds its own
+_HAVE_A_DOMAIN = ("sqrt", "rsqrt", "cbrt", "pow", "log", "log1p", "lgamma", "digamma", "cholesky")
+_KEEP_THEIR_RANGE = ("exp", "exp2", "logistic", "tanh", "cosh", "sin", "cos", "erf", "abs", "hypot")
+
+
+class Use(enum.Flag):
+    ANY = 0
+    POWER = enum.auto()  # raised to a power above 1
+    SIGNED = enum.auto()  # by something that must not see it change sign
+    STOPPED = enum.auto()  # under `stop_gradient`
+
+
+# Each step yields a node with its use, and is sent the rewritten node.
+Steps = Generator[tuple[Node, Use], Node, Node]
+
+
+def _is_guard(node: Node) -> bool:
+    """A `where` that marks points outside the domain."""
+    numbers = (operand.number for operand in node.inputs[1:])
+    return node.op == "select_n" and any(n is not None and not math.isfinite(n) for n in numbers)
+
+
+def _use_of(node: Node, place: int, use: Use) -> Use:
+    """How `node` uses one of its inputs, given how it is itself used."""
+    exponent, signed = node.exponent, use & Use.SIGNED
+    if norms.self_product(node) is not None:
+        return Use.POWER
+    if exponent is not None and exponent > 1:
+        return Use.POWER | (signed if exponent % 1 == 0 else Use.SIGNED)
+    if node.op in _HAVE_A_DOMAIN or (exponent or 0) < 0 or (node.op, place) == ("div", 1):
+        return Use.SIGNED
+    if node.op in _KEEP_THEIR_RANGE or operations.is_smooth_rule(node.params):
+        return Use.ANY
+    scales = node.op in ("mul", "div") and not node.inputs[1 - place].varies
+    return use if scales or node.op in MOVES or node.op in ("neg", "select_n") else signed
+
+
+def _exact(kink: Kink, like: Node, *values: Any, bent: bool = False) -> Any:
+    output = (kink.exactly_bent if bent else kink.exact)(prepared(values, working_dtype(like)))
+    return typed_like(like.aval, output.reshape(like.shape))
+
+
+def _either(like: Node, *values: Any) -> Any:
+    """The smoothed norm, or else the plain root if some weight in its sum is negative."""
+    norm, total, *weights = prepared(values, working_dtype(like))
+    is_norm = jnp.all(jnp.stack([jnp.all(weight >= 0) for weight in weights]))
+    return typed_like(like.aval, jnp.where(is_norm, norm, jnp.sqrt(jnp.where(is_norm, 1, total))))
+
+
+@devices.each_alone
+def _positive_part(value: Any) -> Any:
+    return jnp.where(value < 0, 0, value)
+
+
+def _unbound(*_: Any) -> Any:
+    raise LookupError("A kink needs its multiplier.")
+
+
+class Rewriting:
+    """`smoothed` is the new loss. `kinks` gives the form of each of its nodes that is a kink."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.opaque = graph, False
+        self.kinks: dict[Node, Kink] = {}
+        self._differentiated: set[Node] = set()  # the first loss's nodes that the second repeats
+        self._kept: set[Node] = set()  # and those that it takes whole
+        self._done: dict[tuple[Node, Use], Node] = {}
+        self._made: dict[Node, Node] = {}
+        self._branches = branches.written_with_branches(graph)
+        self._idioms = spellings.smooth_idioms(ancestors(graph.outputs[:1]))
+        self.smoothed = self._rewritten(graph.outputs[0])
+        self._absorb_sums()
+
+    def _rewritten(self, root: Node) -> Node:
+        """Recursion on a stack of its own, as an unrolled loop is deeper than Python allows."""
+        stack = [((root, Use.ANY), self._visit(root, Use.ANY))]
+        answer: Any = None
+        while stack:
+            asked, steps = stack[-1]
+            try:
+                wanted = steps.send(answer)
+            except StopIteration as stop:
+                answer = self._done[asked] = stop.value
+                stack.pop()
+            else:
+                if (answer := self._done.get(wanted)) is None:
+                    stack.append((wanted, self._visit(*wanted)))
+        return answer
+
+    def _visit(self, node: Node, use: Use) -> Steps:
+        if not node.varies:
+            return node
+        if use == Use.STOPPED or node.op == "stop_gradient":
+            return (yield from self._stopped(node))
+        if node.dependence == Dependence.JUMPS:
+            return self._unread(node)
+        if (inner := self._idioms.get(node, node)) is not node:
+            return self._substituted(node, inner, (yield inner, Use.POWER))
+        found = None
+        if node.slopes and node.is_real and node.aval.size:
+            found = self._branches.get(node) or spellings.spelled(self.graph, node)
+        if isinstance(found, Node):
+            return (yield found, use)
+        if found is None:
+            return (yield from self._as_it_is(node, use))
+        if node in self._idioms or (Use.POWER in use and found.vanishes):
+            return (yield from self._left_sharp(node, found, Use.ANY))
+        if Use.SIGNED in use:
+            self.opaque |= (
+                isinstance(found, Choice) or node.exponent is None or operations.is_nonsmooth(node)
+            )
+            return (yield from self._left_sharp(node, found, Use.SIGNED))
+        if node not in self._made:
+            self._made[node] = yield from self._smoothed(node, found)
+        return self._made[node]
+
+    def _smoothed(self, node: Node, kink: Kink) -> Steps:
+        inputs = yield from self._arguments(kink, Use.ANY)
+        smoothed = self.graph.add(Node("kink", inputs, node.aval, _unbound))
+        self.kinks[smoothed] = kink
+        if not kink.provisos:
+            return smoothed
+        inputs = (smoothed, node.inputs[0], *kink.provisos)
+        return self.graph.add(Node("provided", inputs, node.aval, functools.partial(_either, node)))
+
+    def _substituted(self, node: Node, old: Node, new: Node) -> Node:
+        if node is old or not node.varies:
+            return new if node is old else node
+        return self.graph.rebuilt(node, [self._substituted(a, old, new) for a in node.inputs])
+
+    def _arguments(
+        self, kink: Kink, use: Use
+    ) -> Generator[tuple[Node, Use], Node, tuple[Node, ...]]:
+        inputs = []
+        for argument in kink.arguments:
+            inputs.append((yield argument, use) if argument.slopes else argument)
+        return tuple(inputs)
+
+    def _left_sharp(self, node: Node, kink: Kink, use: Use) -> Steps:
+        if kink.provisos or not (isinstance(kink, Choice) or kink.vanishes):
+            return (yield from self._with_new_inputs(node, use))
+        inputs = yield from self._arguments(kink, use if isinstance(kink, Choice) else Use.ANY)
+        apply = functools.partial(_exact, kink, node)
+        sharp = self.graph.add(Node("sharp", inputs, node.aval, apply), node)
+        sharp.sign = Sign.NONNEGATIVE if kink.vanishes and node.sign else Sign.UNKNOWN
+        return sharp
+
+    def _unread(self, node: Node) -> Node:
+        self.opaque = True
+        self._kept.add(node)
+        return node
+
+    def _as_it_is(self, node: Node, use: Use) -> Steps:
+        jumps = any(operand.dependence == Dependence.JUMPS for operand in node.inputs)
+        # Smoothing one side of a switch would tear the loss apart where the sides meet.
+        if jumps and node.op not in ("add", "sub") and not _is_guard(node):
+            return self._unread(node)
+        if operations.calls_back(node):  # it must run once
+            below = (other for other in ancestors([node]) if other.varies)
+            self.opaque |= any(map(operations.is_nonsmooth, below))
+            self._kept.add(node)
+            return node
+        self.opaque |= node.slopes and operations.is_nonsmooth(node)
+        return (yield from self._with_new_inputs(node, use))
+
+    def _with_new_inputs(self, node: Node, use: Use) -> Steps:
+        self._differentiated.add(node)
+        inputs = []
+        for place, operand in enumerate(node.inputs):
+            wanted = _use_of(node, place, use)
+            new = yield operand, wanted
+            # Smoothed, it may dip below zero, where a power would rise again and not be convex.
+            if wanted == Use.POWER and node.exponent and operand.sign and not new.sign:
+                new = self.graph.add(Node("max", (new,), new.aval, _positive_part), ())
+            inputs.append(new)
+        return self.graph.rebuilt(node, inputs)
+
+    def _stopped(self, node: Node) -> Steps:
+        """The shift in `logsumexp` must follow the smoothed entries, or their sum could vanish."""
+        if node.op == "reduce_max":
+            return self.graph.rebuilt(node, [self._done.get((a, Use.ANY), a) for a in node.inputs])
+        if node.op not in _SHIFTS:
+            self.opaque = True
+            return node
+        inputs = []
+        for operand in node.inputs:
+            inputs.append((yield operand, Use.STOPPED))
+        return self.graph.rebuilt(node, inputs)
+
+    def _absorb_sums(self) -> None:
+        """A kink that is only summed has one weight, which spares several passes over memory."""
+        users = collections.defaultdict[Node, list[Node]](list)
+        for node in ancestors([self.smoothed]):
+            for operand in node.inputs:
+                users[operand].append(node)
+        for node, kink in list(self.kinks.items()):
+            user, *others = users[node] or [node]
+            is_total = not others and user.op == "reduce_sum" and user.aval.size == 1
+            if is_total and (total := kink.totalled()) is not None:
+                user.op, user.inputs, self.kinks[user] = "kink", node.inputs, total
+                del self.kinks[node]
+        self.kinks = dict(sorted(self.kinks.items(), key=lambda item: item[0].index))
+
+    @property
+    def needed_rules(self) -> set[int]:
+        """The opened rules that guard a root, a quotient or a jump which is still there."""
+        risky = set(
+            filter(operations.may_need_a_rule, self._differentiated | ancestors(self._kept))
+        )
+        return {rule for rule, body in self.graph.opened_rules if not risky.isdisjoint(body)}
+
+    @property
+    def curved(self) -> bool:
+        """Whether some kink's argument is not piecewise affine."""
+        waiting, seen = list(self.kinks), set[Node]()
+        while waiting:
+            if (node := waiting.pop()).slopes and node not in seen:
+                if not operations.is_piecewise_affine(node):
+                    return True
+                seen.add(node)
+                waiting += node.inputs[:1] if node.op == "provided" else node.inputs
+        return False

@@ -1,9 +1,0 @@
-"""The derivative where some kinks cannot be read.
-
-`pieces` finds the smooth pieces that meet at the solution, `ridge` checks them, and `tangent`
-linearises their conditions.
-"""
-
-from jax_rpb.sensitivity.probing.tangent import MOST_VARIABLES, tangents
-
-__all__ = ["MOST_VARIABLES", "tangents"]

@@ -1,0 +1,54 @@
+"""Under `vmap` on a CPU, the members of a batch take turns.
+
+In step, all wait for the slowest at every level of the solver's loops, and each pass copies every
+bundle. A CPU has too few lanes to make up for that, unless the loss reads much data in common.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jax_rpb.program import devices, jaxprs
+
+T = TypeVar("T")
+
+MUCH_DATA = 200_000  # numbers. From here, one product with a matrix saves more than turns do
+
+
+def _on_one_cpu() -> bool:
+    """With more devices, the batch may be sharded among them."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1 and not devices.in_use()
+
+
+def in_turns(solve: Callable[..., T], *args: Any) -> T:
+    """`solve(*args)`, where `args` hold only arrays."""
+    if not _on_one_cpu():
+        return solve(*args)
+    traced, shapes = jax.make_jaxpr(solve, return_shape=True)(*args)
+
+    def plain(leaves: list[Array]) -> list[Array]:
+        count = len(traced.consts)
+        return jax.core.eval_jaxpr(jaxprs.opened(traced), leaves[:count], *leaves[count:])
+
+    one = custom_vmap(plain)
+
+    @one.def_vmap
+    def batch(_: int, flags: list[list[bool]], leaves: list[Array]) -> tuple[Any, list[bool]]:
+        pairs = list(zip(flags[0], leaves, strict=True))
+        if sum(leaf.size for own, leaf in pairs if not own) >= MUCH_DATA:
+            results = jax.vmap(plain, ([0 if own else None for own, _ in pairs],))(leaves)
+        else:
+            results = jax.lax.map(
+                lambda member: one([member.get(k, leaf) for k, leaf in enumerate(leaves)]),
+                {k: leaf for k, (own, leaf) in enumerate(pairs) if own},
+            )
+        return results, [True] * len(results)
+
+    # A callback, a bar or a collective may count on being given the whole batch at once.
+    run = one if jaxprs.is_self_contained(traced) else plain
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), run([*traced.consts, *jax.tree.leaves(args)])
+    )

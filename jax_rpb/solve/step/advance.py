@@ -1,0 +1,90 @@
+"""One step: the method's own, with probes, the budget and the endings that any method has."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.core.method import Answer, Context
+from jax_rpb.program.noise import Noise
+from jax_rpb.solution import Status, first_status
+from jax_rpb.solve.step import landing
+from jax_rpb.solve.step.probes import MOST_PROBES, probe
+from jax_rpb.solve.step.state import State
+
+_NO_NOISE = Noise()
+
+
+@numerics.own_arithmetic
+def advance(state: State, value: Array, subgradient: Array, *details: Any) -> State:
+    """One step of a running solve, on a flat subgradient."""
+    settings, now = state._settings, state._iterate
+    layout = settings.layout
+    value_eps = numerics.eps(value) if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
+    value, box = value.astype(layout.dtype), settings.box
+    subgradient, payload = subgradient[: layout.size], subgradient[layout.size :]
+    if box is not None:
+        subgradient = jnp.where(box.pinned, 0, subgradient)
+
+    # A probe's cut is moved to the trial point, whose value was held for it.
+    held = jnp.where(state._probes > 0, state._held, value)
+    error = held - value - subgradient @ (now.trial - state._asked)
+    error = jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error)
+    answer = Answer(held, subgradient, error, details, payload if settings.payload else None)
+    retries = jnp.isfinite(held) & ~answer.finite & (state._probes < MOST_PROBES)
+    lands = jnp.asarray(box is not None and state._verdict != int(Status.RUNNING))
+    retries &= state._sound_start & ~lands
+    first = now.unstarted
+    unusable = now.fresh & ~answer.finite & (first | jnp.all(now.trial == now.centre))
+
+    context = Context(
+        tol=jnp.asarray(settings.tol),
+        first=first,
+        noise_at=lambda x: (settings.noise or _NO_NOISE)._levels(x, layout),
+        nfev=state.nfev,
+        domain=settings.domain,
+        slots=settings.slots if settings.padding is None else settings.padding.slots,
+        value_eps=max(value_eps, numerics.eps(value)),
+        recovers=settings.primal is not None,
+    )
+    after = numerics.when(
+        ~(retries | unusable | lands),
+        lambda now: settings.method._advance(now, answer, context),
+        now._replace(value=jnp.where(first, held, now.value), serious=jnp.zeros((), bool)),
+    )
+    nfev, verdict = state.nfev + 1, state._verdict
+    if box is not None:
+        # A loss such as x log x is often not finite right on its bounds.
+        inner = context.domain.allowed(box.inset(now.trial))
+        moves_in = unusable & first & ~retries & state._sound_start & jnp.any(inner != now.trial)
+        after = numerics.select(moves_in, after._replace(centre=inner, trial=inner), after)
+        unusable &= ~(moves_in | lands)
+        after, waits = landing.approached(after, context)
+        waits &= nfev < settings.max_evals
+        verdict = jnp.where(waits, after.status, first_status())
+        after = after._replace(status=jnp.where(waits, first_status(), after.status))
+        after = numerics.when(lands, lambda now: landing.landed(now, state, held, context), after)
+
+    status = first_status(
+        (unusable & first & ~retries, Status.NONFINITE),
+        (unusable & ~retries, Status.STALLED),
+        (held == -jnp.inf, Status.UNBOUNDED),
+        otherwise=after.status,
+    )
+    out_of_budget = (status == int(Status.RUNNING)) & (nfev >= settings.max_evals)
+    status = first_status((out_of_budget, Status.MAX_EVALS), otherwise=status)
+
+    probes = jnp.where(retries, state._probes + 1, 0)
+    asked = numerics.when(retries, lambda _: probe(after, probes, nfev, context), after.trial)
+    return dataclasses.replace(
+        state,
+        _iterate=after._replace(status=status),
+        _asked=jnp.where(status == int(Status.RUNNING), asked, after.best),
+        _probes=probes,
+        _held=jnp.where(retries, held, 0),
+        nfev=nfev,
+        nit=state.nit + after.serious,
+        _verdict=verdict,
+    )

@@ -1,0 +1,73 @@
+"""The options of a solve: checked, with the defaults filled in."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+
+from jax_rpb import checks
+from jax_rpb.bundle.adaptive import Adaptive
+from jax_rpb.core.domain import Domain, Padding
+from jax_rpb.core.method import Method
+from jax_rpb.program.box import Box
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.noise import Noise, check_noise
+
+MOST_DEFAULT_EVALS = 50_000
+MOST_EVALS = 2**31 - 1
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of a solve. Its numbers are traced, so new ones do not recompile."""
+
+    method: Method[Any]
+    tol: Array | float
+    max_evals: Array | int
+    noise: Noise | None
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    slots: int = dataclasses.field(metadata={"static": True})
+    box: Box | None = None
+    payload: int = dataclasses.field(default=0, metadata={"static": True})  # the oracle's
+    primal: Layout | None = None  # where the payload is the caller's inner solution
+    padding: Padding | None = None
+
+    @property
+    def domain(self) -> Domain:
+        return Domain(self.layout, self.box, self.padding)
+
+
+def settle(
+    layout: Layout,
+    method: Method[Any] | None,
+    tol: Any,
+    max_evals: Any,
+    noise: Noise | None,
+    box: Box | None = None,
+) -> Settings:
+    """Check the caller's options, and fill in the defaults."""
+    method = Adaptive() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be rpb.Adaptive() or rpb.Classic() or rpb.Split(), not {method!r}."
+        )
+    if noise is not None:
+        check_noise(noise)
+        noise = noise._traced(layout)
+    if tol is None:
+        tol = method._default_tol(layout.eps)
+    checks.check_non_negative("tol", tol)
+    if max_evals is None:
+        max_evals = min(2000 + 200 * layout.size, MOST_DEFAULT_EVALS)
+    checks.check_number(
+        "max_evals", max_evals, lambda v: v >= 1 and v % 1 == 0, "a whole number, 1 or more"
+    )
+    if not isinstance(tol, jax.core.Tracer):
+        tol = float(tol)
+    if not isinstance(max_evals, jax.core.Tracer):
+        max_evals = min(int(max_evals), MOST_EVALS)
+    method, slots = method._sized(layout), method._slots(layout)
+    return Settings(method, tol, max_evals, noise, layout, slots, box)

@@ -1,0 +1,121 @@
+"""A solve between two steps, and its result so far."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.core.method import Iterate
+from jax_rpb.program import devices
+from jax_rpb.solution import PyTree, Solution, Status, first_status, method_code
+from jax_rpb.solve.step.settings import Settings
+
+FORMAT = 5  # of a state's leaves. A change to them needs a new number, and a migration in `saved`
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class State:
+    """A solve in progress: read `trial`, `done` and `solution`.
+
+    It is a pytree of arrays. To keep one, save its leaves: `restore` reads them in any release.
+    """
+
+    _format: Array
+    _settings: Settings
+    _iterate: Iterate
+    _asked: Array  # the method's trial point, or a probe beside it
+    _probes: Array  # probes asked for so far at this trial point
+    _held: Array  # the value at the trial point, while probes look for a subgradient
+    _sound_start: Array  # x0 is finite; if not, no probe can help
+    nfev: Array
+    nit: Array
+    _mark: Array  # of the loss that the cuts come from, where a driver knows it; else 0
+    _verdict: Array | None = None  # with bounds: a success that waits for `landing`, or RUNNING
+
+    @property
+    def trial(self) -> PyTree:
+        """The point to evaluate next, shaped as x0."""
+        return self._settings.layout.unflatten(self._asked)
+
+    @property
+    def status(self) -> Array:
+        return self._iterate.status
+
+    @property
+    def done(self) -> Array:
+        return self.status != int(Status.RUNNING)
+
+    @property
+    def _fall(self) -> Array:
+        fall = self._settings.method._fall(self._iterate)
+        return jnp.where(jnp.isfinite(fall), jnp.maximum(fall, 0), 0)
+
+    @property
+    def solution(self) -> Solution:
+        """The result so far."""
+        return _solution(self)
+
+    def __repr__(self) -> str:
+        return f"State(status={self.status}, nfev={self.nfev}, fun={self._iterate.best_value})"
+
+
+def start(flat: Array, settings: Settings) -> State:
+    layout = settings.layout
+    # Fixed dtypes, so that a state keeps its type through a step and through saving and loading.
+    budget = jnp.asarray(settings.max_evals).astype(jnp.int32)
+    settings = jax.tree.map(lambda number: jnp.asarray(number, layout.dtype), settings)
+    settings = dataclasses.replace(settings, max_evals=budget)
+    method, box = settings.method, settings.box
+    is_limited = box is not None or (settings.payload and settings.primal is None)
+    if is_limited and not method._takes_limits:
+        raise ValueError(
+            f"{type(method).__name__} takes no bounds or constraints. Leave method out, or use "
+            "rpb.Adaptive()."
+        )
+    flat = flat if box is None else box.clip(flat)
+    iterate = method._start(flat, settings.slots)
+    if box is not None:
+        status = first_status((box.is_empty, Status.INFEASIBLE))
+        iterate = method._bounded(iterate)._replace(status=status)
+    if settings.payload:
+        iterate = method._carrying(iterate, jnp.zeros(settings.payload, layout.dtype))
+    zero = jnp.zeros((), jnp.int32)
+    return State(
+        _format=zero + FORMAT,
+        _settings=settings,
+        _iterate=iterate,
+        _asked=flat,
+        _probes=zero,
+        _held=iterate.value,
+        _sound_start=jnp.all(jnp.isfinite(flat)),
+        nfev=zero,
+        nit=zero,
+        _mark=jnp.zeros((), jnp.uint32),
+        _verdict=None if box is None else first_status(),
+    )
+
+
+@numerics.own_arithmetic
+def flat_solution(state: State) -> Solution:
+    now = state._iterate
+    ending = (now.status, state.nfev, state.nit, now.certificate)
+    method = method_code(type(state._settings.method).__name__)
+    payload = state._settings.method._payload(now)
+    limits = (jnp.zeros_like(now.best_value), () if payload is None else (payload,))
+    return Solution(now.best, now.best_value, None, *ending, None, now.suspect, method, *limits)
+
+
+@jax.jit
+@devices.each_alone
+def _solution(state: State) -> Solution:
+    if state.status.ndim:
+        return jax.vmap(_solution)(state)
+    flat, settings = flat_solution(state), state._settings
+    if settings.primal is not None:
+        primal = settings.primal.unflatten(*flat.multipliers)
+        flat = dataclasses.replace(flat, multipliers=(), primal=primal)
+    return dataclasses.replace(flat, x=settings.layout.unflatten(flat.x))

@@ -1,5 +1,0 @@
-"""Find the kinks in a traced loss, and give each a multiplier."""
-
-from jax_rpb.tracing.kinks.reading import Reading, Relaxed, read
-
-__all__ = ["Reading", "Relaxed", "read"]
