@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import (
+from benchmarks.reports import (
     black_boxes,
     compare,
     compiling,

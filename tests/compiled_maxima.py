@@ -10,7 +10,7 @@ from jax.sharding import AxisType, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks.suite import traced_loss
+from benchmarks.problems.suite import traced_loss
 
 
 def pieces(x):

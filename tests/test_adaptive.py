@@ -9,7 +9,9 @@ import scipy.optimize
 from sklearn.datasets import load_diabetes
 
 import jax_rpb as rpb
-from benchmarks import judges, reliability, suite
+from benchmarks.problems import suite
+from benchmarks.references import judges
+from benchmarks.reports import reliability
 from tests.helpers import l1, states
 
 

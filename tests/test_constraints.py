@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks import convex_constrained, hock_schittkowski
-from benchmarks.kkt import multiplier_error
+from benchmarks.problems import hock_schittkowski, random_programs
+from benchmarks.references.kkt import multiplier_error
 from jax_rpb.multipliers.sqp import program
 from jax_rpb.program.box import Box
 from tests.helpers import compilations, l1
@@ -57,8 +57,8 @@ def test_hock_and_schittkowski(name):
 
 @functools.cache
 def ten_of(family):
-    count = len(convex_constrained.FAMILIES)
-    return [convex_constrained.draw(family + count * turn) for turn in range(10)]
+    count = len(random_programs.FAMILIES)
+    return [random_programs.draw(family + count * turn) for turn in range(10)]
 
 
 @pytest.mark.parametrize("family", [0, 5])
@@ -68,7 +68,7 @@ def test_random_convex_problems_end_as_a_conic_solver_says(family, dtype):
     for case in cases:
         solution = case.solve(dtype)
         assert solution.status == (CONVERGED if case.best < np.inf else INFEASIBLE), case.name
-        assert convex_constrained.verdict(case, solution, dtype) is None, case.name
+        assert random_programs.verdict(case, solution, dtype) is None, case.name
 
 
 @pytest.mark.parametrize("fun", [disc, diamond])

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import lasso_path
 
 import jax_rpb as rpb
-from benchmarks import conic, denoised, differentiated
+from benchmarks.problems import denoised, differentiated
+from benchmarks.references import conic
 from jax_rpb.derivative import Verdict, raising_where_known_to_fail
 from tests.helpers import l1, least_deviations
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jax_rpb as rpb
-from benchmarks import reliability
+from benchmarks.reports import reliability
 from tests.helpers import assert_same_leaves, l1
 
 KEY = jax.random.key(0)

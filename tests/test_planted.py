@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import planted, rules, steep, successes
+from benchmarks.problems import planted, steep
+from benchmarks.reports import rules, successes
 
 
 @pytest.mark.parametrize("seed", range(0, 80, 7))

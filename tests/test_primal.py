@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks import lagrangians
+from benchmarks.problems import lagrangians
 from tests.helpers import states
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_rpb as rpb
-from benchmarks import differentiated
+from benchmarks.problems import differentiated
 from jax_rpb.derivative.probing import pieces, ridge
 from tests.helpers import l1
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jax_rpb as rpb
-from benchmarks import suite
+from benchmarks.problems import suite
 
 pytestmark = pytest.mark.quick
 

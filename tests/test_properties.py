@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jax_rpb as rpb
-from benchmarks import convex
-from benchmarks.reliability import FALSE_SUCCESS
+from benchmarks.problems import convex
+from benchmarks.reports.reliability import FALSE_SUCCESS
 
 
 @pytest.mark.parametrize("precision", [np.float64, np.float32])

@@ -10,7 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks import judges, planted, split_alone
+from benchmarks.problems import planted
+from benchmarks.references import judges
+from benchmarks.reports import split_alone
 from jax_rpb.multipliers.split.inverse import Dense, Limited, pair_of
 from tests.compositions import random_any, random_convex
 from tests.helpers import least_deviations

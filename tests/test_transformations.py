@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks.suite import numpy_oracle
+from benchmarks.problems.suite import numpy_oracle
 from jax_rpb.program import jaxprs
 from tests.helpers import assert_same_leaves, l1, python, states
 

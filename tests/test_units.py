@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks.suite import numpy_oracle
+from benchmarks.problems.suite import numpy_oracle
 from tests.helpers import l1, states
 
 

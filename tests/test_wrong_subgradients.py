@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jax_rpb as rpb
-from benchmarks.reliability import FAULTS, with_fault
+from benchmarks.reports.reliability import FAULTS, with_fault
 from tests.helpers import states
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks import conic
-from benchmarks.constrained import Constrained
+from benchmarks.problems.constrained import Constrained
+from benchmarks.references import conic
 
 TOLERANCE = {np.float64: 1e-6, np.float32: 1e-3}  # past this gap or violation a success is false
 MARGINS = (1.0, 1e-1, 1e-2, 1e-3)  # the least violation that an infeasible problem allows

@@ -17,7 +17,7 @@ import optimistix
 import scipy.optimize
 
 import jax_rpb as rpb
-from benchmarks.suite import Case, numpy_oracle, traced_loss
+from benchmarks.problems.suite import Case, numpy_oracle, traced_loss
 
 BUDGET = 5000
 ADAM_RATES = (0.001, 0.01, 0.1, 1.0)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from benchmarks.constrained import Constrained, filled
-from benchmarks.constrained_models import TAIL
-from benchmarks.models import TV_WEIGHT
+from benchmarks.problems.constrained import Constrained, filled
+from benchmarks.problems.convex_programs import TAIL
+from benchmarks.problems.models import TV_WEIGHT
 
 
 class Smooth(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks import planted
+from benchmarks.problems import planted
 
 TERMS = ("2-norm", "1-norm", "max-norm", "hinges", "squares", "ball")
 DECADES = (1, 6)  # of the ratio of the two slopes

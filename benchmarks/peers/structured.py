@@ -16,9 +16,9 @@ import optax
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks import models
 from benchmarks.measure import fastest, seconds
-from benchmarks.models import Problem
+from benchmarks.problems import models
+from benchmarks.problems.models import Problem
 
 ADAM_RATES = (0.001, 0.01, 0.1, 1.0)
 ADAM_LENGTHS = (300, 1000, 3000, 10_000)

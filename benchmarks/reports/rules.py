@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks import planted
 from benchmarks.measure import geometric_mean, table
+from benchmarks.problems import planted
 from jax_rpb import numerics
 from jax_rpb.bundle.adaptive import curvature, pieces, proximity
 from jax_rpb.solve.loops import shared_step

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_rpb as rpb
-from benchmarks import convex, judges, planted, suite
 from benchmarks.measure import table
+from benchmarks.problems import convex, planted, suite
+from benchmarks.references import judges
 
 FALSE_SUCCESS = {np.float64: 1e-6, np.float32: 1e-3}  # the gap past which a success is false
 

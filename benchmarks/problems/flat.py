@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.sparse
 from jax import Array
 
-from benchmarks.constrained import Constrained, cast, filled
+from benchmarks.problems.constrained import Constrained, cast, filled
 
 
 class Flat:

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks import constrained_models, constrained_peers, convex_constrained, hock_schittkowski
-from benchmarks.constrained import Constrained, cast
-from benchmarks.constrained_peers import Result, judged
-from benchmarks.convex_constrained import FALSE_INFEASIBLE, FALSE_SUCCESS
-from benchmarks.kkt import multiplier_error
 from benchmarks.measure import fastest, geometric_mean, seconds, table
+from benchmarks.peers import nlp
+from benchmarks.peers.nlp import Result, judged
+from benchmarks.problems import convex_programs, hock_schittkowski, random_programs
+from benchmarks.problems.constrained import Constrained, cast
+from benchmarks.problems.random_programs import FALSE_INFEASIBLE, FALSE_SUCCESS
+from benchmarks.references.kkt import multiplier_error
 
 BOX_SIZES = (10_000, 100_000, 1_000_000)
 BOX_BUDGET = 300  # the default could take hours on a million variables
@@ -39,7 +40,7 @@ def _beside_slsqp(title: str, problems: list[Constrained]) -> list[Any]:
     rows, pairs = [], []
     for problem in problems:
         solution, single = problem.solve(), problem.solve(np.float32)
-        ours, theirs = _result(problem, solution), constrained_peers.best_slsqp(problem)
+        ours, theirs = _result(problem, solution), nlp.best_slsqp(problem)
         ratio = ours.evaluations / theirs.evaluations if theirs.solved else np.nan
         error = multiplier_error(problem, solution.multipliers)
         beside = [*theirs[:3], ratio, _status(single), problem.gap(single.x)]
@@ -87,7 +88,7 @@ def _models(title: str, problems: list[Constrained]) -> list[Result]:
     rows, results = [], []
     for problem in problems:
         solution, single = problem.solve(), problem.solve(np.float32)
-        ours, conic = _warm_seconds(problem), constrained_peers.clarabel(problem)
+        ours, conic = _warm_seconds(problem), nlp.clarabel(problem)
         endings = [*_ending(problem, solution), *_ending(problem, single)]
         rows.append([problem.name, solution.method, *endings, ours, conic.seconds, conic.gap])
         results.append(_result(problem, solution)._replace(seconds=ours))
@@ -107,18 +108,18 @@ def _models(title: str, problems: list[Constrained]) -> list[Result]:
 
 
 def constrained() -> None:
-    problems, rows = constrained_models.kinked(), []
+    problems, rows = convex_programs.kinked(), []
     results = _models("Five kinked models", problems)
-    _models("Six other models", constrained_models.unseen())
-    forms = {"kinked": constrained_peers.on_kinked_form, "smooth": constrained_peers.on_smooth_form}
+    _models("Six other models", convex_programs.unseen())
+    forms = {"kinked": nlp.on_kinked_form, "smooth": nlp.on_smooth_form}
     for problem, ours in zip(problems, results, strict=True):
         rows.append([problem.name, "ours", "kinked", *ours])
-        for method in constrained_peers.METHODS:
+        for method in nlp.METHODS:
             rows += [
                 [problem.name, method, form, *run(problem, method)] for form, run in forms.items()
             ]
     table(
-        f"The five: ours to its own end, SciPy to 1e-6 or for {constrained_peers.SECONDS:g} s",
+        f"The five: ours to its own end, SciPy to 1e-6 or for {nlp.SECONDS:g} s",
         ["problem", "solver", "form", "evaluations", "gap", "violation", "seconds"],
         rows,
     )
@@ -136,8 +137,8 @@ class _Run(NamedTuple):
 
 def _run(case: Constrained, dtype: Any) -> _Run:
     solution = jax.device_get(case.solve(dtype))
-    verdict = convex_constrained.verdict(case, solution, dtype)
-    errors = convex_constrained.errors(case, solution.x)
+    verdict = random_programs.verdict(case, solution, dtype)
+    errors = random_programs.errors(case, solution.x)
     return _Run(
         case.name, case.best < np.inf, _status(solution), int(solution.nfev), verdict, *errors
     )
@@ -155,9 +156,9 @@ def _tally(runs: list[_Run]) -> list[Any]:
 
 
 def feasibility(count: int = 1000) -> None:
-    cases = list(convex_constrained.cases(count))
+    cases = list(random_programs.cases(count))
     header = ["feasible", "median evaluations", "infeasible", "median evaluations"]
-    for dtype in convex_constrained.TOLERANCE:
+    for dtype in random_programs.TOLERANCE:
         runs = [_run(case, dtype) for case in cases]
         families = collections.defaultdict(list)
         for run in runs:

@@ -1,16 +1,16 @@
 """Optima and multipliers of smooth problems, by SLSQP and then Newton's method on the KKT system.
 
-`python -m benchmarks.kkt` checks those recorded for Hock and Schittkowski's problems.
+`python -m benchmarks.references.kkt` checks those recorded for Hock and Schittkowski's problems.
 """
 
 import jax
 import numpy as np
 import scipy.linalg
 
-from benchmarks import hock_schittkowski
-from benchmarks.constrained import Constrained
-from benchmarks.flat import Flat
 from benchmarks.measure import table
+from benchmarks.problems import hock_schittkowski
+from benchmarks.problems.constrained import Constrained
+from benchmarks.problems.flat import Flat
 
 ACTIVE = 1e-6  # a row this near a limit, relatively, is held to it
 

@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jax_rpb as rpb
-from benchmarks import peers, suite
 from benchmarks.measure import fastest, geometric_mean, table
+from benchmarks.peers import unconstrained
+from benchmarks.problems import suite
 
 GAP = 1e-4
 LARGE_BUDGET = 10_000  # as the recorded peers had at n = 1000
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "results"
 
 Counts = dict[str, np.ndarray]  # by solver, one entry for each case
 
@@ -23,7 +24,7 @@ def _side_by_side(cases: list[suite.Case], solvers: list[str]) -> tuple[Counts, 
     for case in cases:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the peers' line searches complain at kinks
-            runs = [peers.SIDE_BY_SIDE[name](case, case.target(GAP)) for name in solvers]
+            runs = [unconstrained.SIDE_BY_SIDE[name](case, case.target(GAP)) for name in solvers]
             counts.append(np.array([run() for run in runs], float))
             solved = np.isfinite(counts[-1])
             times.append(np.full(len(runs), np.inf))
@@ -69,7 +70,7 @@ def _profile(counts: Counts) -> None:
 
 def standard() -> None:
     cases, recorded = suite.the_38(), suite.recorded()
-    counts, times = _side_by_side(cases, list(peers.SIDE_BY_SIDE))
+    counts, times = _side_by_side(cases, list(unconstrained.SIDE_BY_SIDE))
     for name, key in (("MPBNGC at its best", "mpbngc_at_its_best"), ("LMBM", "lmbm")):
         counts[f"{name} (recorded)"] = np.array([recorded[key][c.name] for c in cases])
     rows = zip(
@@ -103,6 +104,6 @@ def large() -> None:
     recorded, rows = suite.recorded(), []
     solvers = ["mpbngc_at_its_best", "lmbm", "scipy_lbfgsb", "adam_best_of_4"]
     for case in suite.the_ten():
-        count = float(peers.ours(case, case.target(GAP), LARGE_BUDGET, jit=False)())
+        count = float(unconstrained.ours(case, case.target(GAP), LARGE_BUDGET, jit=False)())
         rows.append([case.name, count, *(recorded[solver][case.name] for solver in solvers)])
     table("Evaluations to within 1e-4 at n = 1000", ["problem", "jax_rpb", *solvers], rows)

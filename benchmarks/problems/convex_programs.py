@@ -8,10 +8,10 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import conic
-from benchmarks.conic import norm, squares
-from benchmarks.constrained import Constrained, Limited
-from benchmarks.models import TV_WEIGHT, _photo, _regression, _shrunk, _sparse, _variation
+from benchmarks.problems.constrained import Constrained, Limited
+from benchmarks.problems.models import TV_WEIGHT, _photo, _regression, _shrunk, _sparse, _variation
+from benchmarks.references import conic
+from benchmarks.references.conic import norm, squares
 
 TAIL = 0.05  # the share of the scenarios that CVaR averages
 

@@ -7,7 +7,8 @@ import scipy.sparse
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks import conic, models
+from benchmarks.problems import models
+from benchmarks.references import conic
 
 WEIGHT = float(np.float32(models.TV_WEIGHT))
 FLAT = 1e-8  # neighbours nearer than this in Clarabel's solution are in one region

@@ -1,7 +1,7 @@
 """Smooth problems from Hock and Schittkowski (1981), from their own starts and in their own units.
 
 Each is a function that gives the loss and then each constraint's rows. The optima and multipliers
-are those that `benchmarks.kkt` finds and checks. They agree with the book's optima, except that it
+are those that `references.kkt` finds and checks. They agree with the book's optima, except that it
 gives 7049.33 for HS106, which is short of the minimum.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.numpy import exp, log, sin
 
-from benchmarks.constrained import Constrained
+from benchmarks.problems.constrained import Constrained
 
 ZERO, AT_LEAST_ZERO = (0.0, 0.0), (0.0, None)
 ROOT_2 = 2**0.5

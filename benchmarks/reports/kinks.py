@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks import models, structured_peers
 from benchmarks.measure import fastest, seconds, table
-from benchmarks.models import Problem
+from benchmarks.peers import structured
+from benchmarks.problems import models
+from benchmarks.problems.models import Problem
 
 GAP = 1e-6
 NETWORK_RATES = (0.001, 0.003, 0.01, 0.03, 0.1)
@@ -46,7 +47,7 @@ def _warm_seconds(problem: Problem) -> float:
 
 
 def _beside(problem: Problem, solver: str, ours: float) -> list[float]:
-    theirs = structured_peers.conic(problem, solver, GAP)
+    theirs = structured.conic(problem, solver, GAP)
     return [theirs.seconds, theirs.gap, ours / theirs.seconds]
 
 
@@ -61,9 +62,9 @@ def coupled() -> None:
     for problem, solution in zip(problems, solutions, strict=True):
         # A history has room for the whole budget, so ask for no more than is needed.
         history = _solve(problem, history=True, max_evals=int(solution.nfev)).history
-        count = structured_peers.first_within(history.centre_value, problem.target(GAP))
-        adam = structured_peers.tuned_adam(problem, GAP)
-        hand = structured_peers.by_hand(problem, GAP)
+        count = structured.first_within(history.centre_value, problem.target(GAP))
+        adam = structured.tuned_adam(problem, GAP)
+        hand = structured.by_hand(problem, GAP)
         beside = [adam.evaluations, adam.gap, hand.method, hand.evaluations, hand.gap]
         counts.append([problem.name, count, *beside])
         ours = _warm_seconds(problem)
@@ -141,7 +142,7 @@ def _step_cost(side: int, few: int = 20, many: int = 120) -> list[float]:
 def image() -> None:
     side, tenth = 512, 162
     problem = models.denoising(side)
-    best, proven = structured_peers.denoising_optimum(problem)
+    best, proven = structured.denoising_optimum(problem)
     problem = problem._replace(recorded=best)
     solution = _solve(problem, max_evals=5000)  # the default budget could take half an hour
     table(
@@ -169,7 +170,7 @@ def network() -> None:
         solutions = [_solve(problem, max_evals=budget) for problem in problems]
         ours = [one.value(sol.x) for one, sol in zip(problems, solutions, strict=True)]
         adam = [
-            np.nanmin(structured_peers.adam_losses(problem, budget, NETWORK_RATES))
+            np.nanmin(structured.adam_losses(problem, budget, NETWORK_RATES))
             for problem in problems
         ]
         medians = float(np.median(ours)), float(np.median(adam))

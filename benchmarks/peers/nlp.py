@@ -10,11 +10,12 @@ import numpy as np
 import scipy.optimize
 from scipy import sparse
 
-from benchmarks import conic, constrained_models
-from benchmarks.constrained import Constrained
-from benchmarks.flat import Flat
 from benchmarks.measure import fastest, seconds
-from benchmarks.smooth_forms import smooth
+from benchmarks.peers.smooth_forms import smooth
+from benchmarks.problems import convex_programs
+from benchmarks.problems.constrained import Constrained
+from benchmarks.problems.flat import Flat
+from benchmarks.references import conic
 
 WITHIN = 1e-6  # in both the gap and the violation
 SECONDS = 20.0  # a run is stopped at the end of the iteration that passes this
@@ -125,7 +126,7 @@ def on_smooth_form(problem: Constrained, method: str) -> Result:
 
 def clarabel(problem: Constrained) -> Result:
     """A whole `solve()` of a CVXPY problem built before, at the loosest tolerance that will do."""
-    built = constrained_models.program(problem)
+    built = convex_programs.program(problem)
     (x,) = built.variables()
     for tol in 10.0 ** -np.arange(5, 11):
         call = functools.partial(conic.clarabel, built, tol)

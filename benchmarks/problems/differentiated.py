@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks import conic, faces
-from benchmarks.faces import Program
+from benchmarks.references import conic, faces
+from benchmarks.references.faces import Program
 
 PARAMETERS = 3
 STEPS = (1e-5, 1e-6, 1e-7)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks import denoised, differentiated, differentiating_peers
-from benchmarks.differentiated import Data
-from benchmarks.differentiating_peers import relative_error
 from benchmarks.measure import fastest, table
+from benchmarks.peers import layers
+from benchmarks.peers.layers import relative_error
+from benchmarks.problems import denoised, differentiated
+from benchmarks.problems.differentiated import Data
 
 SEEDS = range(64)
 WRONG = {"float64": 1e-4, "float32": 1e-2}
@@ -56,8 +57,8 @@ def _gradient_row(name: str, n: int) -> list[Any]:
     expected = 2 * reference.x @ reference.jacobian[0]
     ours = alone, with_x / alone, with_fun / alone, with_x, relative_error(calls[1](), expected)
     jax.clear_caches()  # no two models share a compilation, and they add up
-    layer = differentiating_peers.cvxpylayers(name, drawn, expected)
-    proximal = differentiating_peers.proximal_gradient(name, drawn, expected)
+    layer = layers.cvxpylayers(name, drawn, expected)
+    proximal = layers.proximal_gradient(name, drawn, expected)
     return [name, n, *ours, *layer, *proximal]
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_rpb as rpb
-from benchmarks import parametric
+from benchmarks.problems import parametric
 from jax_rpb.problems.scalable import SCALABLE
 from jax_rpb.problems.small import SMALL
 from jax_rpb.program.layout import Layout
@@ -72,7 +72,7 @@ def fits() -> list[Case]:
 def recorded() -> dict[str, dict[str, float]]:
     """Evaluations to within 1e-4 by solver and problem, infinite where it never got there."""
     counts: dict[str, dict[str, float]] = {}
-    with (Path(__file__).parent / "peers.csv").open() as file:
+    with (Path(__file__).parents[1] / "peers" / "peers.csv").open() as file:
         for row in csv.DictReader(file):
             count = float(row["evals_to_1e-4"] or "inf")
             counts.setdefault(row["solver"], {})[row["problem"]] = count

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import jax_rpb as rpb
-from benchmarks import planted
 from benchmarks.measure import table
+from benchmarks.problems import planted
 
 SEEDS, SIZE = range(160), 4
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jax_rpb as rpb
-from benchmarks import lagrangians, models, suite
 from benchmarks.measure import table
+from benchmarks.problems import lagrangians, models, suite
 
 BUDGET = 10_000
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-DATA = Path(__file__).parent / "data"  # for public instances, which are not distributed with this
+DATA = Path(__file__).parents[1] / "data"  # for public instances, which are not distributed
 TSPLIB = ("berlin52", "kroA100", "ch150", "a280", "pcb442")
 OR_LIBRARY = ("scp41", "scp51", "scpa1")
 

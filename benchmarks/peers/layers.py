@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks import differentiated
-from benchmarks.differentiated import Data
 from benchmarks.measure import fastest
+from benchmarks.problems import differentiated
+from benchmarks.problems.differentiated import Data
 
 RIGHT = 1e-4
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10)

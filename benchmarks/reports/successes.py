@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import jax_rpb as rpb
-from benchmarks import planted, steep
 from benchmarks.measure import geometric_mean, table
+from benchmarks.problems import planted, steep
 
 FIRST_SEED = 200_000  # the rules were chosen on lower ones
 BUDGET = 2000

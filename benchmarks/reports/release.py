@@ -14,9 +14,11 @@ from types import ModuleType
 import numpy as np
 
 import jax_rpb as rpb
-from benchmarks import peers, scale, suite
-from benchmarks.compare import GAP
 from benchmarks.measure import fastest, geometric_mean, table
+from benchmarks.peers import unconstrained
+from benchmarks.problems import suite
+from benchmarks.reports import scale
+from benchmarks.reports.compare import GAP
 
 FIRST_RELEASE = "05ab3b3"
 
@@ -27,7 +29,7 @@ def _unloaded() -> dict[str, ModuleType]:
 
 @contextlib.contextmanager
 def _first_release() -> Iterator[ModuleType]:
-    command, root = ["git", "archive", FIRST_RELEASE, "jax_rpb"], Path(__file__).parent.parent
+    command, root = ["git", "archive", FIRST_RELEASE, "jax_rpb"], Path(__file__).parents[2]
     archive = subprocess.run(command, cwd=root, capture_output=True, check=True).stdout
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -49,7 +51,9 @@ def release() -> None:
     with _first_release() as first:
         counts, times = [], []
         for case in suite.the_38():
-            runs = [peers.ours(case, case.target(GAP), package=each) for each in (rpb, first)]
+            runs = [
+                unconstrained.ours(case, case.target(GAP), package=each) for each in (rpb, first)
+            ]
             counts.append(np.divide(*(run() for run in runs)))
             times.append(np.divide(*fastest(runs, 30)))
         steps = [scale.step_cost(1_000_000, 64, package)[0] for package in (rpb, first)]

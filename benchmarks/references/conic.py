@@ -8,7 +8,7 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.constrained import filled
+from benchmarks.problems.constrained import filled
 
 
 def norm(xp: Any, vector: Any) -> Any:

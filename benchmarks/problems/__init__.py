@@ -1,0 +1,1 @@
+"""The problems that are measured, most with a known optimum."""

@@ -1,0 +1,1 @@
+"""Optima, multipliers and tests of stationarity that do not use the package."""
