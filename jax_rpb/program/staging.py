@@ -3,7 +3,6 @@
 Arrays and floats in `args` are traced, and all else is handed to the loss as it is.
 """
 
-import dataclasses
 import types
 import weakref
 from collections.abc import Callable
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 
 from jax_rpb.program import arguments, devices, jaxprs, refs, sharding
+from jax_rpb.program.internals import settings_token
 from jax_rpb.program.oracle import Form, Oracle, Parameters, trace_as_written
 from jax_rpb.program.recent import Recent
 from jax_rpb.solution import PyTree
@@ -41,16 +41,6 @@ class Loss(NamedTuple):
 
 
 _programs, _seen_once = Recent(CACHE_SIZE), Recent(SEEN_ONCE)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Token:
-    pass
-
-
-# `jit` traces anew for each combination of JAX's settings, so this has one result for each.
-settings_token = jax.jit(lambda: _Token())
 
 
 def _is_array(leaf: object) -> bool:
