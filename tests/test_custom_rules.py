@@ -205,6 +205,22 @@ def test_jaxs_smooth_functions_are_known_by_their_formulas(name):
     assert (found.opaque, found.multipliers) == (False, ())
 
 
-def test_hypot_is_known_under_vmap():
-    found = reading(lambda x: jax.vmap(jnp.hypot, (1, None))(x, x[:, 0]))
+HYPOT = {
+    "columns": jax.vmap(jnp.hypot, 1),
+    "rows with columns": jax.vmap(jnp.hypot, (0, 1)),
+    "an entry for each row": lambda a, b: jax.vmap(jnp.hypot)(a[0], b),
+    "a vector for all columns": lambda a, b: jax.vmap(jnp.hypot, (1, None))(a, b[0]),
+    "all pairs": lambda a, b: jax.vmap(jnp.hypot, (0, None))(a[0], b[0]),
+    "in a call that rounds": jax.jit(lambda a, b: jnp.hypot(a, b.astype(int).astype(float))),
+}
+
+
+@pytest.mark.parametrize("name", HYPOT)
+def test_hypot_is_read_with_the_entries_that_it_pairs(name):
+    x, other, weights = np.random.default_rng(0).uniform(1, 9, (3, 2, 2))
+    form = Form(Layout.of(x))
+    oracle, parameters = trace_oracle(lambda x: (weights * HYPOT[name](x, other)).sum(), [], form)
+    found = kinks.read(oracle)
     assert (found.opaque, len(found.multipliers)) == (False, 1)
+    relaxed = jax.jit(found.relax)(x.ravel(), parameters, found.middles(), np.full(1, 1e12))
+    assert_allclose(relaxed.smoothed, relaxed.value, rtol=1e-10)

@@ -131,9 +131,10 @@ class Graph:
             raise NotImplementedError("The graph does not show what flows through a mutable array.")
         if equation.primitive is primals.with_value_p:  # `_operation` puts it back
             return [operands[1]]
-        if library.is_hypot(equation):
+        if (axes := library.hypot_axes(equation)) is not None:
             call = _operation(equation)
-            return [self.add(Node("hypot", operands, avals[0], lambda *a: call(*a)[0]), ())]
+            node = Node("hypot", operands, avals[0], lambda *a: call(*a)[0], {"placed": axes})
+            return [self.add(node, _key(node))]
         if id(equation) not in self._closed and (body := _body(equation)) is not None:
             start = len(self._visited)
             results = self._inline(body, operands)

@@ -1,11 +1,12 @@
 """Functions of JAX whose guards against overflow hide what they are. They are known by formula."""
 
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Literal
 from jax.scipy.special import log_ndtr
 
 from jax_rpb.program import expressions, jaxprs
@@ -17,7 +18,11 @@ _SMOOTH: tuple[Callable[..., Any], ...] = (
     lambda z: jax.nn.softmax(z),  # these two have a rule under `jax_softmax_custom_jvp`
     lambda z: jax.nn.softmax(z, where=jnp.isfinite(z)),
 )
-_verdicts = weakref.WeakKeyDictionary[Any, bool]()
+_known_smooth = weakref.WeakKeyDictionary[Any, bool]()  # by the body of a call
+_known_hypot = weakref.WeakKeyDictionary[Any, bool]()
+
+# For each axis of a value, the (operand, axis) pairs of the enclosing call that run along it.
+_Sources = list[set[tuple[int, int]]]
 
 
 def _traced(function: Callable[..., Any], dtype: Any, count: int = 1) -> Any:
@@ -37,20 +42,62 @@ def _smooth_bodies(dtype: Any) -> Iterable[Any]:
 
 def is_smooth(body: Any) -> bool:
     """Whether this is the body of one of JAX's custom rules for a smooth function."""
-    if body not in _verdicts:
+    if body not in _known_smooth:
         dtypes = [v.aval.dtype for v in jaxprs.opened(body).outvars]
         known = _smooth_bodies(dtypes[0]) if len(dtypes) == 1 else ()
-        _verdicts[body] = any(expressions.are_one_formula(body, other) for other in known)
-    return _verdicts[body]
+        _known_smooth[body] = any(expressions.are_one_formula(body, other) for other in known)
+    return _known_smooth[body]
 
 
-def is_hypot(equation: Any) -> bool:
-    """The name only spares other calls the comparison."""
-    if equation.primitive.name != "jit" or equation.params["name"] != "hypot":
+def _sources(program: Any, operands: Sequence[_Sources]) -> list[_Sources]:
+    """Of the results of a program that only broadcasts, transposes and works entry by entry."""
+    inner = jaxprs.opened(program)
+    known = dict(zip(inner.invars, operands, strict=True))
+
+    def of(atom: Any) -> _Sources:
+        constant: _Sources = [set()] * atom.aval.ndim
+        return constant if isinstance(atom, Literal) else known.get(atom, constant)
+
+    for equation in inner.eqns:
+        name, inputs = equation.primitive.name, list(map(of, equation.invars))
+        axes = range(equation.outvars[0].aval.ndim)
+        if name in (*jaxprs.CALLS, *jaxprs.CUSTOM_RULES):
+            results = _sources(jaxprs.body(equation), inputs)
+        elif name == "transpose":
+            results = [[inputs[0][axis] for axis in equation.params["permutation"]]]
+        elif name == "broadcast_in_dim":
+            placed = dict(zip(equation.params["broadcast_dimensions"], inputs[0], strict=True))
+            results = [[placed.get(axis, set()) for axis in axes]]
+        else:
+            results = [[set().union(*(one[axis] for one in inputs if one)) for axis in axes]]
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(of, inner.outvars))
+
+
+def _has_the_formula_of_hypot(equation: Any) -> bool:
+    if equation.primitive.name != "jit" or (len(equation.invars), len(equation.outvars)) != (2, 1):
         return False
-    if len(equation.invars) != 2 or len(equation.outvars) != 1:
-        return False
-    dtype = equation.outvars[0].aval.dtype
-    return jnp.issubdtype(dtype, jnp.floating) and expressions.are_one_formula(
-        jaxprs.body(equation), _traced(jnp.hypot, dtype, 2)
+    body, dtype = jaxprs.body(equation), equation.outvars[0].aval.dtype
+    if body not in _known_hypot:
+        _known_hypot[body] = (
+            jnp.issubdtype(dtype, jnp.floating)
+            and expressions.are_one_formula(body, _traced(jnp.hypot, dtype, 2))
+            # A call that wraps it may also cast, or have effects, which the formula does not show.
+            and not any(map(_has_the_formula_of_hypot, jaxprs.equations(body)))
+        )
+    return _known_hypot[body]
+
+
+def hypot_axes(equation: Any) -> tuple[tuple[int, ...], ...] | None:
+    """If this is a call of `hypot`, the axis of the result that each axis of each operand becomes.
+
+    `vmap` transposes and broadcasts inside the call, so NumPy's rule for that does not hold.
+    """
+    if not _has_the_formula_of_hypot(equation):
+        return None
+    own = [[{(k, axis)} for axis in range(v.aval.ndim)] for k, v in enumerate(equation.invars)]
+    (result,) = _sources(jaxprs.body(equation), own)
+    return tuple(
+        tuple(next(axis for axis, found in enumerate(result) if source <= found) for source in axes)
+        for axes in own
     )

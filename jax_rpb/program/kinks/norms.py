@@ -170,8 +170,9 @@ def of_operands(node: Node) -> Support | None:
     """`hypot`, or the modulus of a complex array."""
     if not all(operand.is_inexact for operand in node.inputs):
         return None
-    whole = _Term(node, places.own_labels(node))
-    return _stacked(node, [whole.times(operand, 1) for operand in node.inputs])
+    placed = node.params["placed"] if node.op == "hypot" else [places.own_labels(node)]
+    pairs = zip(node.inputs, placed, strict=True)
+    return _stacked(node, [_Term(node, labels).times(operand, 1) for operand, labels in pairs])
 
 
 def of_root(node: Node) -> Support | None:
