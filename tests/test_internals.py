@@ -1,13 +1,19 @@
 """What `program/internals.py` assumes of other libraries. A failure here names what one changed."""
 
+import functools
+import re
 import threading
+import zlib
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+import optimistix as optx
 import pytest
+from jax.experimental import io_callback
 
-from jax_rpb.program import internals
+from jax_rpb.program import gradients, internals, jaxprs
 
 pytestmark = pytest.mark.quick
 
@@ -59,3 +65,117 @@ def test_xla_takes_the_options_for_quick_compiling(monkeypatch):
     options = internals._quick_compiling()
     assert options["xla_backend_optimization_level"] == 1
     assert jax.jit(jnp.negative, compiler_options=options)(X).tolist() == [-1, -1]
+
+
+def only_equation(function):
+    (equation,) = jax.make_jaxpr(function)(X).eqns
+    return equation
+
+
+def test_an_equation_is_bound_again_as_it_was_traced():
+    with jax.threefry_partitionable(not jax.threefry_partitionable.value):
+        then, equation = jax.threefry_partitionable.value, only_equation(jax.nn.relu)
+    with internals.context_of(equation):
+        assert jax.threefry_partitionable.value == then
+    again = jax.make_jaxpr(functools.partial(internals.bind, equation))(X)
+    assert jaxprs.key_of(again) == jaxprs.key_of(jax.make_jaxpr(jax.nn.relu)(X))
+
+
+def test_a_type_says_along_which_mesh_axes_it_varies():
+    seen = []
+
+    def on_each(x):
+        bare = internals.with_varying_axes(jax.typeof(x), axes=frozenset())
+        seen.extend(map(internals.varying_axes, (jax.typeof(x), bare)))
+        assert internals.with_varying_axes(bare, axes=frozenset("i")) == jax.typeof(x)
+        return x
+
+    mesh = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,))
+    jax.eval_shape(jax.shard_map(on_each, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i")), X)
+    assert seen == [{"i"}, set()]
+
+
+class AlwaysEqual:
+    def __call__(self, x):
+        return x
+
+    def __eq__(self, other):
+        return True
+
+    def __hash__(self):
+        return 0
+
+
+CALLBACKS = {
+    "pure": lambda host, x: jax.pure_callback(host, x, x),
+    "io": lambda host, x: io_callback(host, x, x),
+    "debug": lambda host, x: jax.debug.callback(host, x),
+}
+
+
+@pytest.mark.parametrize("kind", CALLBACKS)
+def test_a_callback_is_found_inside_its_wrapper(kind):
+    one, other = AlwaysEqual(), AlwaysEqual()
+    traced = [jax.make_jaxpr(functools.partial(CALLBACKS[kind], f))(X) for f in (one, one, other)]
+    parts = internals.callback_parts(traced[0].eqns[0].params["callback"])
+    assert any(part is one for part in parts)
+    assert jaxprs.key_of(traced[0]) == jaxprs.key_of(traced[1]) != jaxprs.key_of(traced[2])
+    assert not jaxprs.is_self_contained(traced[0])
+    assert internals.callback_parts(only_equation) is None
+
+
+def test_calls_and_custom_rules_have_the_names_that_are_looked_for():
+    with_vjp = jax.custom_vjp(lambda x: x)
+    with_vjp.defvjp(lambda x: (x, None), lambda _, dot: (dot,))
+    for names, functions in (
+        (jaxprs.CALLS, [jax.jit(jax.lax.sin), jax.checkpoint(jax.lax.sin)]),
+        (jaxprs.CUSTOM_RULES, [jax.nn.relu, with_vjp]),
+    ):
+        for equation in map(only_equation, functions):
+            assert equation.primitive.name in names
+            assert isinstance(jaxprs.body(equation), jaxprs.PROGRAMS)
+
+
+def test_the_checksum_is_the_one_that_saved_states_hold():
+    def checksum(function):
+        return internals.text_checksum(jax.make_jaxpr(function)(X))
+
+    def calling_back(x):
+        return jax.pure_callback(AlwaysEqual(), x, x)  # its text shows an address
+
+    assert checksum(lambda x: x + 1) == checksum(lambda y: y + 1) != checksum(lambda x: x + 2)
+    assert checksum(calling_back) == checksum(lambda x: calling_back(x))
+    assert internals.text_checksum("f at 0x7f3a") == zlib.crc32(b"f at ")
+    safe = gradients.with_safe_rules(jax.make_jaxpr(lambda x: jnp.maximum(x, 0).max())(X))
+    assert {"_of_two", "_of_two_jvp", "_of_many", "_of_many_jvp"} <= set(
+        re.findall(r"\w+", str(safe))
+    )
+
+
+def test_multi_steps_calls_its_optimiser_from_its_own_init():
+    seen = []
+
+    def init(_):
+        seen.append(internals.is_inside(optax.MultiSteps.init))
+
+    inner = optax.GradientTransformation(init, None)
+    for outer in (optax.chain(inner), optax.MultiSteps(inner, 2)):
+        jax.eval_shape(outer.init, X)
+    assert seen == [False, True]
+
+
+def test_only_the_implicit_adjoints_derivative_calls_implicit_jvp_from_its_module():
+    seen = []
+
+    class Spy(optx.GradientDescent):
+        def init(self, *args, **keywords):
+            seen.append(internals.is_inside(optx.internal.implicit_jvp, called_by_its_module=True))
+            return super().init(*args, **keywords)
+
+    def solve(goal):
+        return optx.minimise(lambda y, a: (y - a) ** 2, Spy(0.1, 1, 1), 0.0, goal).value
+
+    jax.eval_shape(solve, 1.0)
+    assert seen == [False]
+    jax.eval_shape(jax.grad(solve), 1.0)
+    assert seen[-1]

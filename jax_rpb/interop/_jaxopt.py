@@ -1,8 +1,6 @@
 """A jaxopt solver on top of `minimize` and its loop body."""
 
 import dataclasses
-import re
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,7 +13,7 @@ from jaxopt.base import IterativeSolver, OptStep
 from jax_rpb import numerics
 from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.core.method import Method
-from jax_rpb.program import devices, jaxprs, sharding, staging
+from jax_rpb.program import devices, internals, jaxprs, sharding, staging
 from jax_rpb.program.box import Bounds, box_of
 from jax_rpb.program.layout import Layout, as_point
 from jax_rpb.program.noise import Noise
@@ -61,8 +59,7 @@ def _with_keywords(x: PyTree, fun: Callable[..., Any], args: Any, kwargs: Any) -
 
 def _mark(oracle: Oracle, parameters: Parameters) -> Array:
     """A checksum of the loss and all that it reads. It is never 0."""
-    text = re.sub(r"0x[0-9a-f]+", "", str(oracle.program))  # the same in every process
-    total = jnp.uint32(zlib.crc32(text.encode()))
+    total = jnp.uint32(internals.text_checksum(oracle.program))
     read = [*parameters, *jaxprs.built_in_arrays(oracle.program)]
     for parameter in devices.retyped(jax.lax.stop_gradient(read), frozenset()):
         total = numerics.checksum(jnp.asarray(parameter), total)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import importlib
 import importlib.util
-import inspect
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.core.method import Method
 from jax_rpb.interop import _landing
-from jax_rpb.program import devices
+from jax_rpb.program import devices, internals
 from jax_rpb.program.box import Bounds
 from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree, Solution, Status, first_status, is_success
@@ -62,16 +61,13 @@ def _teach_flax() -> None:
 
 
 def _refuse_multi_steps() -> None:
-    """Only the call stack shows it, and it would otherwise stall with no word of why."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code is optax.MultiSteps.init.__code__:
-            raise TypeError(
-                "optax_bundle does not work in optax.MultiSteps, which accumulates the gradients "
-                "but passes on only the last value. Sum both over the parts of the data yourself, "
-                "and call update once."
-            )
-        frame = frame.f_back
+    """It would stall with no word of why."""
+    if internals.is_inside(optax.MultiSteps.init):
+        raise TypeError(
+            "optax_bundle does not work in optax.MultiSteps, which accumulates the gradients but "
+            "passes on only the last value. Sum both over the parts of the data yourself, and "
+            "call update once."
+        )
 
 
 def _like(tree: PyTree, leaves_of: PyTree) -> PyTree:

@@ -1,6 +1,5 @@
 """Derivatives through an Optimistix solve: ours at its end, and a refusal on every other way."""
 
-import inspect
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
 
+from jax_rpb.program import internals
 from jax_rpb.program.box import Bounds
 from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree
@@ -49,12 +49,8 @@ def refuse_implicit_adjoint() -> None:
 
     Its rule is the one caller of `implicit_jvp` in that function's own module.
     """
-    implicit = inspect.unwrap(optx.internal.implicit_jvp)
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_back is not None:
-        if frame.f_code is implicit.__code__ and frame.f_back.f_globals is frame.f_globals:
-            raise NotImplementedError(_IMPLICIT)
-        frame = frame.f_back
+    if internals.is_inside(optx.internal.implicit_jvp, called_by_its_module=True):
+        raise NotImplementedError(_IMPLICIT)
 
 
 @eqx.filter_custom_vjp

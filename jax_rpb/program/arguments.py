@@ -8,6 +8,7 @@ import contextlib
 import copy
 import functools
 import operator
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -70,3 +71,11 @@ def mapped(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
     children, rebuild = opened
     new = [mapped(function, child) for child in children]
     return tree if all(map(operator.is_, new, children)) else rebuild(new)
+
+
+def takes_weak_references(value: object) -> bool:
+    try:
+        weakref.ref(value)
+    except TypeError:
+        return False
+    return True

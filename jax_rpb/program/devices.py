@@ -13,6 +13,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jax_rpb.program import internals
 from jax_rpb.solution import PyTree
 
 Axes = frozenset[Any]
@@ -20,17 +21,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def _new_type(old: Any, *, axes: Axes) -> Any:
-    sharding = old.sharding.update(mesh=jax.sharding.get_abstract_mesh())
-    return old.update(sharding=sharding, manual_axis_type=old.mat.update(varying=axes))
-
-
 # Unlike `lax.pcast`, whose transpose sums over the devices, this is its own transpose.
 _retype = Primitive("retype")
 _retype.def_impl(lambda x, *, axes: x)
-_retype.def_abstract_eval(_new_type)
+_retype.def_abstract_eval(internals.with_varying_axes)
 mlir.register_lowering(_retype, lambda _, x, *, axes: [x])
-ad.deflinear2(_retype, lambda change, x, *, axes: [retyped(change, x.aval.mat.varying)])
+ad.deflinear2(_retype, lambda change, x, *, axes: [retyped(change, internals.varying_axes(x.aval))])
 batching.defvectorized(_retype)
 
 
@@ -41,7 +37,7 @@ def in_use() -> bool:
 def axes_of(tree: PyTree) -> Axes:
     """The mesh axes along which some leaf varies."""
     leaves = jax.tree.leaves(tree) if in_use() else []
-    return frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in leaves))
+    return frozenset().union(*(internals.varying_axes(jax.typeof(leaf)) for leaf in leaves))
 
 
 def retyped(tree: PyTree, axes: Axes) -> PyTree:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from jax.extend.core import Literal
 
 from jax_rpb.program import jaxprs
 
@@ -29,8 +30,9 @@ def _number(program: Any, operands: Sequence[int], label: Label, known: dict[Any
         return known.setdefault(expression, len(known))
 
     def of(atom: Any) -> int:
-        if hasattr(atom, "val"):
-            return number(atom.aval.dtype, np.asarray(atom.val).tobytes())
+        if isinstance(atom, Literal):
+            aval: Any = atom.aval
+            return number(aval.dtype, np.asarray(atom.val).tobytes())
         return numbers[atom]
 
     inner = jaxprs.opened(program)

@@ -4,6 +4,8 @@ JAX differentiates a maximum by testing which inputs equal it. XLA may compute t
 with different rounding, and then none is equal: the gradient comes out NaN, or finite and wrong,
 at points far from any kink. Comparing the inputs with one another cannot fail that way, so the
 traced loss gets these rules in place of JAX's.
+
+A jaxpr's text shows the names of these rules, and saved states hold its checksum: keep the names.
 """
 
 import functools

@@ -4,7 +4,13 @@
 """
 
 import dataclasses
+import inspect
 import os
+import re
+import types
+import zlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -46,3 +52,65 @@ def _quick_compiling() -> dict[str, Any]:
 
 # `compiler_options` for a program on small arrays on a CPU. The user's `XLA_FLAGS` take precedence.
 QUICK_COMPILING = _quick_compiling()
+
+
+def context_of(equation: Any) -> AbstractContextManager[Any]:
+    """The mesh and the settings that an equation was traced under, which its types depend on."""
+    return equation.ctx.manager
+
+
+def bind(equation: Any, *operands: Any) -> Any:
+    """The equation's operation on other operands, as `jax.core.eval_jaxpr` applies it."""
+    with context_of(equation):
+        return equation.primitive.bind(
+            *operands, **equation.primitive.get_bind_params(equation.params)
+        )
+
+
+def varying_axes(aval: Any) -> frozenset[Any]:
+    """The mesh axes along which an array of this type varies, under `shard_map`."""
+    return aval.mat.varying
+
+
+def with_varying_axes(aval: Any, *, axes: frozenset[Any]) -> Any:
+    """`lax.pcast` can only add axes to a type, and its transpose sums over the devices."""
+    sharding = aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    return aval.update(sharding=sharding, manual_axis_type=aval.mat.update(varying=axes))
+
+
+def callback_parts(value: Any) -> list[Any] | None:
+    """What is inside a wrapper that JAX puts around a callback. None for any other value.
+
+    The wrappers cannot be compared themselves. That of `debug.callback` is new at each trace, so
+    every call would compile. The others use the callback's own `==`, which may equate two that
+    compute different things.
+    """
+    if isinstance(value, types.FunctionType):
+        if value.__globals__.get("__name__") != "jax._src.debugging":
+            return None
+        return [value.__code__, *(cell.cell_contents for cell in value.__closure__ or ())]
+    if type(value).__module__ == "jax._src.callback" and dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return None
+
+
+def text_checksum(program: Any) -> int:
+    """Of a jaxpr, the same in every process. Saved states hold it, so the formula is fixed.
+
+    A release of JAX that prints the program differently only makes the loss look changed.
+    """
+    return zlib.crc32(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
+
+
+def is_inside(function: Callable[..., Any], *, called_by_its_module: bool = False) -> bool:
+    """Whether a call of `function` is on this thread's stack.
+
+    For another library's wrapper that the solver must refuse, but that passes it no sign of itself.
+    """
+    code, frame = inspect.unwrap(function).__code__, inspect.currentframe()
+    while frame is not None and (caller := frame.f_back) is not None:
+        is_own_call = caller.f_globals is frame.f_globals
+        if frame.f_code is code and (is_own_call or not called_by_its_module):
+            return True
+        frame = caller
+    return False

@@ -1,6 +1,5 @@
 """Traced programs: what they hold, and when two are the same."""
 
-import dataclasses
 import functools
 import hashlib
 import types
@@ -10,9 +9,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+
+from jax_rpb.program import internals
 
 SMALL_ARRAY = 1 << 16  # bytes, up to which a hash costs less than tracing does
+PROGRAMS = (Jaxpr, ClosedJaxpr)
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 CALLS = ("jit", "closed_call", "core_call", "checkpoint", "remat2")
 # A loss is differentiated through these. What other primitives hold is left alone.
@@ -27,7 +29,7 @@ def opened(program: Any) -> Any:
 def _nested(equation: Any) -> Iterator[Any]:
     for value in equation.params.values():
         for inner in value if isinstance(value, tuple) else (value,):
-            if hasattr(inner, "eqns"):
+            if isinstance(inner, PROGRAMS):
                 yield inner
 
 
@@ -57,14 +59,6 @@ def body(equation: Any) -> Any:
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
 
 
-def bind(equation: Any, *operands: Any) -> Any:
-    """The equation's operation, on other operands."""
-    with equation.ctx.manager:
-        return equation.primitive.bind(
-            *operands, **equation.primitive.get_bind_params(equation.params)
-        )
-
-
 _stand_in = Primitive("stand_in")
 _stand_in.multiple_results = True
 _stand_in.def_abstract_eval(lambda *_, results: list(results))
@@ -91,7 +85,7 @@ class Rewriter:
         if type(program) is tuple:
             parts = tuple(map(self, program))
             return program if all(a is b for a, b in zip(parts, program, strict=True)) else parts
-        if not hasattr(program, "eqns"):
+        if not isinstance(program, PROGRAMS):
             return program
         if program not in self._done:
             inner = opened(program)
@@ -104,7 +98,7 @@ class Rewriter:
 
     def _equations(self, equation: Any) -> list[Any]:
         if (replacement := self._rule(equation)) is not None:
-            with equation.ctx.manager:
+            with internals.context_of(equation):
                 traced = jax.make_jaxpr(replacement)(*(v.aval for v in equation.invars))
             inner = opened(traced)
             pairs = zip(
@@ -137,17 +131,6 @@ def _is_readable(array: Any) -> bool:
     if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
         return False
     return array.size * array.dtype.itemsize <= SMALL_ARRAY
-
-
-def _wrapped(value: Any) -> list[Any] | None:
-    """The parts of a wrapper that JAX makes around a callback at each trace, or else None."""
-    if isinstance(value, types.FunctionType):
-        if value.__globals__.get("__name__") != "jax._src.debugging":
-            return None
-        return [value.__code__, *(cell.cell_contents for cell in value.__closure__ or ())]
-    if type(value).__module__ == "jax._src.callback" and dataclasses.is_dataclass(value):
-        return [getattr(value, field.name) for field in dataclasses.fields(value)]
-    return None
 
 
 class _Itself:
@@ -188,7 +171,7 @@ class Fingerprint:
         inner, numbers = opened(program), dict[Any, int]()
 
         def variable(v: Any) -> Hashable:
-            if hasattr(v, "val"):
+            if isinstance(v, Literal):
                 return v.aval, np.asarray(v.val).tobytes()
             return v.aval, numbers.setdefault(v, len(numbers))
 
@@ -206,13 +189,13 @@ class Fingerprint:
         )
 
     def _value(self, value: Any) -> Any:
-        if hasattr(value, "eqns"):
+        if isinstance(value, PROGRAMS):
             return self._program(value)
         if isinstance(value, tuple):
             return tuple(map(self._value, value))
         if isinstance(value, dict):
             return tuple((name, self._value(item)) for name, item in value.items())
-        if (parts := _wrapped(value)) is not None:
+        if (parts := internals.callback_parts(value)) is not None:
             self.has_callbacks = True
             return tuple(_identity(part) if callable(part) else self._value(part) for part in parts)
         if isinstance(value, jax.Array | np.ndarray) or hasattr(type(value), "__array__"):

@@ -14,7 +14,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.checks import check_non_negative
-from jax_rpb.program import gradients, jaxprs
+from jax_rpb.program import arguments, gradients, jaxprs
 from jax_rpb.program.box import Box
 from jax_rpb.program.layout import Layout, as_point
 from jax_rpb.solution import PyTree
@@ -44,7 +44,9 @@ class _TracedBound:
         traced = jax.make_jaxpr(lambda x: jnp.asarray(bound(layout.unflatten(x)), x.dtype))(point)
         self._program, self._key = jaxprs.opened(traced), jaxprs.key_of(traced)
         self._constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
-        self._source = weakref.ref(bound) if type(bound).__weakrefoffset__ else lambda: None
+        self._source = (
+            weakref.ref(bound) if arguments.takes_weak_references(bound) else lambda: None
+        )
 
     def __call__(self, flat: Array) -> Array:
         return jax.core.eval_jaxpr(self._program, self._constants, flat)[0]

@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jax_rpb.program import devices, expressions, jaxprs
+from jax_rpb.program import devices, expressions, internals, jaxprs
 from jax_rpb.solution import PyTree
 
 # The value of its first operand, with the derivative of its second.
@@ -60,13 +60,13 @@ def _differentiated(equation: Any) -> Any:
     def value(*operands: Any) -> Any:
         def moved(*new: Array) -> Any:
             given = dict(enumerate(operands)) | dict(zip(moving, new, strict=True))
-            return jaxprs.bind(equation, *given.values())
+            return internals.bind(equation, *given.values())
 
         point = [operands[k] for k in moving]
         return jax.jvp(moved, point, point)[0]
 
     try:
-        with equation.ctx.manager:
+        with internals.context_of(equation):
             return jax.make_jaxpr(value)(*types)
     except Exception:  # it may refuse to differentiate by some of its operands
         return None

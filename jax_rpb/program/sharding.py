@@ -6,6 +6,7 @@ such help, and shard the bundle along n as they find x0 sharded.
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -23,7 +24,7 @@ def specs_of(tree: PyTree) -> PyTree:
 
 def solution_specs(x0: PyTree) -> Solution:
     """`x` is sharded as x0 is, and the rest is replicated."""
-    specs: dict[str, Any] = dict.fromkeys(Solution.__dataclass_fields__, REPLICATED)
+    specs: dict[str, Any] = {field.name: REPLICATED for field in dataclasses.fields(Solution)}
     return Solution(**specs | {"x": specs_of(x0)})
 
 

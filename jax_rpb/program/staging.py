@@ -64,7 +64,7 @@ def _owners(leaves: list[Any]) -> list[Any]:
         owner
         for owner in owners
         if type(owner).__hash__ in (object.__hash__, None)
-        and type(owner).__weakrefoffset__
+        and arguments.takes_weak_references(owner)
         and not _is_array(owner)
     ]
 

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
-from jax_rpb.program import devices, extrema, jaxprs, primals
+from jax_rpb.program import devices, extrema, internals, jaxprs, primals
 from jax_rpb.program.kinks import library
 from jax_rpb.program.kinks.nodes import COMPARISONS, MOVES, Dependence, Node
 
@@ -27,7 +28,7 @@ _ALGEBRAIC = MOVES.union(
 
 
 def _operation(equation: Any) -> Callable[..., Any]:
-    bind = functools.partial(jaxprs.bind, equation)
+    bind = functools.partial(internals.bind, equation)
 
     @functools.cache  # and only if it is ever applied, since it traces a custom rule
     def rule() -> Callable[..., Any]:
@@ -36,7 +37,7 @@ def _operation(equation: Any) -> Callable[..., Any]:
         return extrema.safe_rule(equation) or bind
 
     def apply(*operands: Any) -> Any:
-        with equation.ctx.manager:
+        with internals.context_of(equation):
             return rule()(*operands)
 
     return apply
@@ -49,7 +50,7 @@ def _given() -> Any:
 def typed_like(aval: Any, array: jax.Array) -> jax.Array:
     """`array` with the dtype of `aval`, and varying along the same mesh axes."""
     array = jax.lax.convert_element_type(array, aval.dtype)
-    return devices.retyped(array, aval.mat.varying) if devices.in_use() else array
+    return devices.retyped(array, internals.varying_axes(aval)) if devices.in_use() else array
 
 
 def _body(equation: Any) -> Any:
@@ -117,7 +118,7 @@ class Graph:
             nodes[variable] = self._constant(value, variable.aval)
 
         def node_of(atom: Any) -> Node:
-            return self._constant(atom.val, atom.aval) if hasattr(atom, "val") else nodes[atom]
+            return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else nodes[atom]
 
         for equation in inner.eqns:
             results = self._results(equation, tuple(map(node_of, equation.invars)))
@@ -127,7 +128,7 @@ class Graph:
 
     def _results(self, equation: Any, operands: tuple[Node, ...]) -> list[Node]:
         name, avals = equation.primitive.name, [variable.aval for variable in equation.outvars]
-        if not all(hasattr(aval, "weak_type") and "Ref" not in str(type(aval)) for aval in avals):
+        if not all(isinstance(aval, jax.core.ShapedArray) for aval in avals):
             raise NotImplementedError("The graph does not show what flows through a mutable array.")
         if equation.primitive is primals.with_value_p:  # `_operation` puts it back
             return [operands[1]]

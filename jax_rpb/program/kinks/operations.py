@@ -34,7 +34,7 @@ _FAMILIAR = _PIECEWISE_AFFINE.union(
 
 def _programs(params: Mapping[str, Any]) -> list[Any]:
     values = (v for value in params.values() for v in (value if type(value) is tuple else (value,)))
-    return [jaxprs.opened(value) for value in values if hasattr(value, "eqns")]
+    return [jaxprs.opened(value) for value in values if isinstance(value, jaxprs.PROGRAMS)]
 
 
 def is_smooth_rule(params: Mapping[str, Any]) -> bool:
