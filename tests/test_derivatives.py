@@ -241,7 +241,7 @@ def test_optax_tunes_a_lasso_to_what_a_grid_finds():
     rng = np.random.default_rng(3)
     rows = rng.normal(size=(220, N))
     targets = rows @ (rng.normal(size=N) * (np.arange(N) < 2)) + rng.normal(size=220)
-    train, held = slice(0, 20), slice(20, None)
+    train, held_out = slice(0, 20), slice(20, None)
     axes, mixing = np.linalg.qr(rows[train] / 20**0.5)
     goal = targets[train] @ axes / 20**0.5
 
@@ -251,14 +251,16 @@ def test_optax_tunes_a_lasso_to_what_a_grid_finds():
         penalty = np.exp(float(log_penalty))
         result, push = linearised(fit(goal, weights=penalty, mixing=mixing))
         x_dot = push(jnp.asarray(np.pad(np.full(N, penalty), (N + KINKS, KINKS - N))))[:N]
-        slope = np.mean(2 * (rows[held] @ result[:N] - targets[held]) * (rows[held] @ x_dot))
+        slope = np.mean(
+            2 * (rows[held_out] @ result[:N] - targets[held_out]) * (rows[held_out] @ x_dot)
+        )
         step, state = update(slope, state)
         log_penalty += step
 
     grid, fits, _ = lasso_path(
         rows[train], targets[train], alphas=np.geomspace(0.01, 1, 400), tol=1e-10
     )
-    best = grid[np.mean((rows[held] @ fits - targets[held, None]) ** 2, axis=0).argmin()]
+    best = grid[np.mean((rows[held_out] @ fits - targets[held_out, None]) ** 2, axis=0).argmin()]
     assert float(np.exp(log_penalty)) == pytest.approx(best, rel=0.03)
 
 

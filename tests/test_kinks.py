@@ -1,4 +1,4 @@
-"""The kinks that are read from a traced loss, and the smoothed loss that they give."""
+"""The kinks that are read from a traced loss, and the augmented Lagrangian that they give."""
 
 import gc
 import weakref
@@ -192,14 +192,14 @@ def summed(fun, x=X):
 
 
 def relaxer(oracle, parameters):
-    """Gives `relax` at a point, for one stiffness, and about zeros unless there are centres."""
+    """Gives `relax` at a point, for one penalty parameter. The estimates default to zeros."""
     reading = kinks.read(oracle)
     compiled = jax.jit(reading.relax)
     zeros = tuple(np.zeros(like.shape, like.dtype) for like in reading.multipliers)
 
-    def relax(x, stiffness, centres=zeros):
-        rho = np.full(len(zeros), stiffness, oracle.layout.dtype)
-        return jax.device_get(compiled(x, parameters, centres, rho))
+    def relax(x, penalty, estimates=zeros):
+        penalties = np.full(len(zeros), penalty, oracle.layout.dtype)
+        return jax.device_get(compiled(x, parameters, estimates, penalties))
 
     return relax
 
@@ -207,19 +207,19 @@ def relaxer(oracle, parameters):
 def check_smoothing(oracle, parameters, x, is_convex):
     relax = relaxer(oracle, parameters)
     value = jax.jit(oracle.value)(x, parameters)
-    stiff = relax(x, 1e10)
-    assert_allclose(stiff.value, value, rtol=1e-13, atol=1e-13)
-    assert_allclose(stiff.smoothed, value, atol=1e-7)
+    tight = relax(x, 1e10)
+    assert_allclose(tight.value, value, rtol=1e-13, atol=1e-13)
+    assert_allclose(tight.smoothed, value, atol=1e-7)
 
-    centres = relax(x[::-1], 0.2).multipliers
-    soft, steps = relax(x, 0.3, centres), 1e-6 * np.eye(len(x))
-    ends = np.array([[relax(x + s, 0.3, centres).smoothed for s in (h, -h)] for h in steps])
-    assert_allclose(soft.gradient, (ends[:, 0] - ends[:, 1]) / 2e-6, atol=1e-5)
-    held = relax(x, 0, centres)
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((soft, held)))
+    estimates = relax(x[::-1], 0.2).multipliers
+    loose, steps = relax(x, 0.3, estimates), 1e-6 * np.eye(len(x))
+    ends = np.array([[relax(x + s, 0.3, estimates).smoothed for s in (h, -h)] for h in steps])
+    assert_allclose(loose.gradient, (ends[:, 0] - ends[:, 1]) / 2e-6, atol=1e-5)
+    fixed = relax(x, 0, estimates)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((loose, fixed)))
     if is_convex:
-        assert held.smoothed - 1e-12 <= soft.smoothed <= value + 1e-12
-        assert soft.concavity == 0
+        assert fixed.smoothed - 1e-12 <= loose.smoothed <= value + 1e-12
+        assert loose.concavity == 0
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
@@ -287,8 +287,8 @@ def test_the_outputs_for_a_convex_and_a_concave_kink():
 @pytest.mark.parametrize("name", ["square of a 1-norm", "norm of maxima", "distance"])
 def test_smoothing_keeps_convexity_about_wrong_multipliers(name):
     relax = relaxer(*summed(CONVEX[name][1]))
-    centres = relax(-X, 10).multipliers
-    values = [relax(t * X, 0.1, centres).smoothed for t in np.linspace(-2, 2, 41)]
+    estimates = relax(-X, 10).multipliers
+    values = [relax(t * X, 0.1, estimates).smoothed for t in np.linspace(-2, 2, 41)]
     assert np.diff(values, 2).min() > -1e-12
 
 
@@ -368,16 +368,16 @@ def test_a_reading_is_kept_no_longer_than_its_oracle():
     assert reading() is None
 
 
-@pytest.mark.parametrize("stiffness", [0, 1])
-def test_huge_bounds_and_offsets_in_float32(stiffness):
+@pytest.mark.parametrize("penalty", [0, 1])
+def test_huge_bounds_and_offsets_in_float32(penalty):
     x = X.astype(np.float32)
     low, high = np.full((2, 6), [[-np.inf], [1e30]], np.float32)
     with jax.enable_x64(False):
         clipped = relaxer(*summed(lambda x: jnp.clip(x, low, high), x))(
-            x, stiffness, (0 * x + 1,) * 2
+            x, penalty, (0 * x + 1,) * 2
         )
-        shifted = relaxer(*summed(lambda x: (x + 1e6).max(), x))(x, stiffness)
-        large = relaxer(*summed(lambda x: abs(1e20 * x), x))(x, stiffness)
+        shifted = relaxer(*summed(lambda x: (x + 1e6).max(), x))(x, penalty)
+        large = relaxer(*summed(lambda x: abs(1e20 * x), x))(x, penalty)
     assert_allclose([clipped.smoothed, *clipped.gradient], [x.sum(), *np.ones(6)], rtol=1e-6)
     assert_allclose(shifted.multipliers[0].sum(), 1, rtol=3e-7)
     assert_allclose(shifted.sizes, np.sqrt(np.mean((X - X.max()) ** 2)), rtol=0.03)
@@ -401,13 +401,13 @@ def test_strict_promotion_vmap_and_cuda(dtype):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         oracle, parameters = traced(fun, x)
         reading = kinks.read(oracle)
-        centres = tuple(np.zeros(like.shape, like.dtype) for like in reading.multipliers)
-        stiffness = np.ones(len(centres), dtype)
-        batched = jax.jit(jax.vmap(lambda x: reading.relax(x, parameters, centres, stiffness)))
+        estimates = tuple(np.zeros(like.shape, like.dtype) for like in reading.multipliers)
+        penalty = np.ones(len(estimates), dtype)
+        batched = jax.jit(jax.vmap(lambda x: reading.relax(x, parameters, estimates, penalty)))
         staged = batched.trace(np.stack([x, x]))
         staged.lower(lowering_platforms=("cuda",))
     found = staged.out_info
-    assert [u.dtype for u in found.multipliers] == [dtype] * (len(centres) - 1) + [np.float32]
+    assert [u.dtype for u in found.multipliers] == [dtype] * (len(estimates) - 1) + [np.float32]
     assert {leaf.dtype for leaf in jax.tree.leaves(found._replace(multipliers=()))} == {x.dtype}
 
 
@@ -425,11 +425,11 @@ def fun(x, y):
 
 def relaxed(y):
     x = jnp.linspace(-1, 1, 80)
-    oracle, held = trace_oracle(fun, [jax.typeof(y)], Form(Layout.of(x)), devices.axes_of(y))
+    oracle, constants = trace_oracle(fun, [jax.typeof(y)], Form(Layout.of(x)), devices.axes_of(y))
     reading = kinks.read(oracle)
-    centres = tuple(jnp.zeros(like.shape) for like in reading.multipliers)
-    found = reading.relax(x, [*held, y], centres, jnp.ones(len(centres)))
-    assert len(centres) == 6 and not devices.axes_of(found), len(centres)
+    estimates = tuple(jnp.zeros(like.shape) for like in reading.multipliers)
+    found = reading.relax(x, [*constants, y], estimates, jnp.ones(len(estimates)))
+    assert len(estimates) == 6 and not devices.axes_of(found), len(estimates)
     return devices.retyped(jnp.append(found.gradient, found.smoothed), oracle.axes)
 
 y = np.random.default_rng(0).normal(size=160).astype(np.float32)

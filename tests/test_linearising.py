@@ -30,13 +30,13 @@ SETS = [
 
 @pytest.mark.parametrize(("over", "shape"), SETS, ids=str)
 def test_a_projection_has_the_derivative_that_differences_give(over, shape):
-    rng, project, follow = np.random.default_rng(0), jax.jit(over.project), jax.jit(over.follow)
+    rng, project, jvp = np.random.default_rng(0), jax.jit(over.project), jax.jit(over.project_jvp)
     for size in (0, 0.1, 0.5, 1, 3):
         v, change = rng.normal(size=(2, *shape))
         if size == 0 and (isinstance(over, sets.Ball) and over.one_sided):
             continue  # that is its corner
         ahead, behind = (project(size * v + step * change) for step in (1e-6, -1e-6))
-        assert_allclose(follow(size * v, change), (ahead - behind) / 2e-6, atol=1e-7)
+        assert_allclose(jvp(size * v, change), (ahead - behind) / 2e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -53,11 +53,11 @@ def test_a_squared_kink_keeps_its_curvature_at_zero(loss):
     traced = staging.read((lambda x: loss(x) + abs(x[0] - 1), (), {}), Form(Layout.of(x)), x)
     reading = kinks.read(traced.program.oracle)
 
-    def smoothed(x):
+    def augmented(x):
         given = traced.parameters, reading.middles(), jnp.full(1, 1e3), reading.zeros()
-        return reading.saddle(x, *given)[0]
+        return reading.augmented_lagrangian(x, *given)[0]
 
-    assert_allclose(jax.jit(jax.hessian(smoothed))(x), 2 * np.eye(4), atol=1e-12)
+    assert_allclose(jax.jit(jax.hessian(augmented))(x), 2 * np.eye(4), atol=1e-12)
 
 
 def test_minres_solves_a_singular_indefinite_system_with_the_least_norm(dtype):

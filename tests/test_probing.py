@@ -8,7 +8,7 @@ import numpy as np
 
 import jax_rpb as rpb
 from benchmarks.problems import differentiated
-from jax_rpb.derivative.probing import pieces, ridge
+from jax_rpb.derivative.probing import manifold, pieces
 from tests.helpers import l1
 
 # Each compiles for seconds, so the dtypes share them out.
@@ -39,25 +39,25 @@ def test_jacobians(dtype):
     assert np.isnan(errors).sum() <= refusals
 
 
-def landscape(loss, n):
-    return pieces.Landscape(rpb.value_and_grad(loss), jnp.full(n, 0.05), lambda x: x)
+def scaled_loss(loss, n):
+    return pieces.ScaledLoss(rpb.value_and_grad(loss), jnp.full(n, 0.05), lambda x: x)
 
 
-def test_a_kink_beside_the_solution_is_no_ridge():
+def test_a_kink_beside_the_solution_is_not_active():
     """The solution has `goal - 20` for its first entry, where that is positive."""
 
     @jax.jit
     def holds_at_zero(first):
         goal = jnp.array([first, 3, -7, 11, -15, 1])
-        near = landscape(lambda x: jnp.sum((x - goal) ** 2) / 2 + 20 * l1(x, 0), 6)
-        return ridge.find_ridge(near, jnp.zeros(6), jnp.float32(1e-4)).holds
+        near = scaled_loss(lambda x: jnp.sum((x - goal) ** 2) / 2 + 20 * l1(x, 0), 6)
+        return manifold.find_manifold(near, jnp.zeros(6), jnp.float32(1e-4)).holds
 
     with jax.enable_x64(False):
         assert [holds_at_zero(first) for first in (5.0, 19.99, 20.01)] == [True, True, False]
 
 
 def test_a_probe_right_on_a_kink_is_on_no_piece():
-    hinge = landscape(lambda x: jnp.sum(jnp.maximum(x - 1, 0) + x**2), 2)
+    hinge = scaled_loss(lambda x: jnp.sum(jnp.maximum(x - 1, 0) + x**2), 2)
     is_clear = jax.jit(lambda x: pieces._is_clear(hinge, x, hinge.gradient(x), 0))
     assert is_clear(jnp.array([1.001, 2]))
     assert not is_clear(jnp.array([1.0, 2]))

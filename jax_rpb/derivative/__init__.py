@@ -1,6 +1,6 @@
 """The derivative of a solve, by implicit differentiation that holds at kinks.
 
-`ending` gets a solution. `multipliers` linearises it from the kinks that can be read, and `probing`
+`ending` gets a solution. `optimality` linearises it from the kinks that can be read, and `probing`
 from the smooth pieces of a loss with others. `rule` hands that to JAX. docs/derivatives.md has the
 whole account.
 """

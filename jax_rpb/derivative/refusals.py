@@ -14,7 +14,7 @@ from jax_rpb.program.oracle import Oracle
 from jax_rpb.solution import PyTree, Solution, Status
 
 _NO_DERIVATIVE = "If you need none, wrap what the loss reads in jax.lax.stop_gradient."
-_UNSETTLED = (
+_ACTIVE_SET_UNKNOWN = (
     "it could not be settled which kinks are active at the solution, which may be degenerate or "
     "too inexact. Try float64, or add a small quadratic term"
 )
@@ -70,11 +70,11 @@ batching.defvectorized(_refused)
 
 
 @jax.custom_jvp
-def _unsettled(array: Array) -> Array:
+def _without_derivative(array: Array) -> Array:
     return array
 
 
-_unsettled.defjvps(lambda dot, *_: _refused.bind(dot, reason=_UNSETTLED))
+_without_derivative.defjvps(lambda dot, *_: _refused.bind(dot, reason=_ACTIVE_SET_UNKNOWN))
 
 
 def raising_where_known_to_fail(solution: Solution, verdict: Verdict) -> Solution:
@@ -90,12 +90,12 @@ def raising_where_known_to_fail(solution: Solution, verdict: Verdict) -> Solutio
         return solution
     if of_fun:
         moving = {name: getattr(solution, name) for name in ("x", "aux", "multipliers")}
-        moving = jax.tree.map(lambda a: _unsettled(a) if _is_inexact(a) else a, moving)
+        moving = jax.tree.map(lambda a: _without_derivative(a) if _is_inexact(a) else a, moving)
         return dataclasses.replace(solution, **moving)
     if status == Status.STALLED and solution._suspect:
         _raise(reason="it stalled on subgradients that the loss's values contradict")
     if status == Status.CONVERGED or (status == Status.STALLED and not solution.multipliers):
-        _raise(reason=_UNSETTLED)
+        _raise(reason=_ACTIVE_SET_UNKNOWN)
     _raise(reason=f"it ended with {status.name}, and only a solution has a derivative")
 
 

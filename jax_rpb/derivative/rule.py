@@ -27,10 +27,10 @@ def _zero_like(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def _marked(holds: Array, results: PyTree, causes: PyTree) -> PyTree:
+def _nan_unless(holds: Array, results: PyTree, causes: PyTree) -> PyTree:
     """Compiled code cannot raise, and any number but NaN would pass for a derivative.
 
-    It is joined straight to the causes, since in reverse mode a mask on the way could drop it.
+    It multiplies the input tangents directly: in reverse mode a later mask could drop it.
     """
     totals = [jnp.sum(dot).real for dot in devices.retyped(jax.tree.leaves(causes), frozenset())]
 
@@ -93,8 +93,10 @@ def differentiable(
         def linear(dots: tuple[list[Array], list[Any]]) -> tuple[Any, Verdict]:
             changes = Changes(given, moving, dots[0], *dots[1])
             found = tangents(changes)
-            x_dot, multipliers_dot = _marked(found.verdict.of_x, (found.x, found.multipliers), dots)
-            fun_dot = _marked(found.verdict.of_fun, found.fun, dots).astype(solution.fun.dtype)
+            x_dot, multipliers_dot = _nan_unless(
+                found.verdict.of_x, (found.x, found.multipliers), dots
+            )
+            fun_dot = _nan_unless(found.verdict.of_fun, found.fun, dots).astype(solution.fun.dtype)
             aux_dot = None
             if solution.aux is not None:
                 aux_dot = changes.of(lambda *at: own_aux(oracle.loss(*at)[1]), solution.x, x_dot)

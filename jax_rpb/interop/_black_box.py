@@ -11,9 +11,9 @@ from jax_rpb.program.box import Box
 
 TELLING_VALUES = 2  # distinct ones that fit float32 where x does not: no accident
 ROUND_BITS = 16  # a value with no more may be that of a variable on its bound
-REACH = 0.03  # of a variable's size, within which a function's precision is tried
-NUDGE = 2.0**-29  # of the way between two points there: float64 feels it, and float32 hardly ever
-FELT = 64 * np.finfo(np.float64).eps  # the least relative change that float64 is sure to show
+PRECISION_RADIUS = 0.03  # of a variable's size, within which a function's precision is tried
+PRECISION_STEP = 2.0**-29  # of the gap between two points there: float32 hardly ever shows it
+VISIBLE_CHANGE = 64 * np.finfo(np.float64).eps  # the least relative one that float64 surely shows
 TRIAL_CALLS = 4  # of `try_precision`, at most
 
 
@@ -40,12 +40,14 @@ def within(x: np.ndarray, bounds: Box | None) -> np.ndarray:
 
 
 def _two_points_near(x0: np.ndarray, bounds: Box | None) -> tuple[np.ndarray, np.ndarray]:
-    """They differ only in the variables that a nudge moves."""
+    """They differ only in the variables that a `PRECISION_STEP` changes."""
     x = within(x0, bounds)
-    reach = REACH * np.where(x == 0, 1, np.abs(x))
-    lower, upper = within(x - reach, bounds), within(x + reach, bounds)
+    radius = PRECISION_RADIUS * np.where(x == 0, 1, np.abs(x))
+    lower, upper = within(x - radius, bounds), within(x + radius, bounds)
     one, other = lower + (upper - lower) * np.random.default_rng(0).random((2, x.size))
-    return one, np.where(NUDGE * np.abs(other - one) > FELT * np.abs(one), other, one)
+    return one, np.where(
+        PRECISION_STEP * np.abs(other - one) > VISIBLE_CHANGE * np.abs(one), other, one
+    )
 
 
 class BlackBox:
@@ -86,16 +88,18 @@ class BlackBox:
         return self._noted(x, found[0] if self._jac is True else found)
 
     def try_precision(self, x0: np.ndarray) -> None:
-        """`1.1 - float(value)` hides even float32's digits, but it still moves in stairs."""
+        """`1.1 - float(value)` hides even float32's digits, but is still piecewise constant."""
         one, other = _two_points_near(x0, self._bounds)
-        nudge, first = NUDGE * (other - one), self.values(one)
-        is_stair = np.isfinite(first) & (first == self.values(one + nudge))
-        if self.works_in_float32 or not is_stair.any():
+        step, first = PRECISION_STEP * (other - one), self.values(one)
+        is_unchanged = np.isfinite(first) & (first == self.values(one + step))
+        if self.works_in_float32 or not is_unchanged.any():
             return
         second = self.values(other)
-        is_stair &= np.isfinite(second) & (second == self.values(other - nudge))
-        first, second = first[is_stair], second[is_stair]
-        self.works_in_float32 |= bool(np.any(NUDGE * np.abs(second - first) > FELT * np.abs(first)))
+        is_unchanged &= np.isfinite(second) & (second == self.values(other - step))
+        first, second = first[is_unchanged], second[is_unchanged]
+        self.works_in_float32 |= bool(
+            np.any(PRECISION_STEP * np.abs(second - first) > VISIBLE_CHANGE * np.abs(first))
+        )
 
 
 class LossBox(BlackBox):

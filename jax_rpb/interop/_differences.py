@@ -24,7 +24,7 @@ SHORTEST_WAY, SHORTEST_STEP = 64.0, 4.0  # roundings of a variable whose range i
 # The cut is told where it was taken, so only a kink on the way makes it wrong. The whole of the
 # way's effect would end solves a digit early, and a tenth of it stalls some.
 NOISY_SHARE = 0.3
-FORGETTING = 0.9  # of the largest recent slopes
+SLOPE_DECAY = 0.9  # of the largest recent slopes
 
 
 def _fitted(point: Array, way: Array, least: float, box: Box) -> Array:
@@ -99,7 +99,7 @@ class Differences:
     def remember(self, cuts: Cuts) -> None:
         """Those beside a best point."""
         known = np.isfinite(cuts.slopes).all(1)
-        recent = np.maximum(np.abs(cuts.slopes), FORGETTING * self._slopes)
+        recent = np.maximum(np.abs(cuts.slopes), SLOPE_DECAY * self._slopes)
         self._slopes = np.where(known[:, None], recent, self._slopes)
 
     def noise(self, cuts: Cuts, weights: np.ndarray) -> float:

@@ -27,7 +27,7 @@ from jax_rpb.solve.step.state import State
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Sealed:
+class _FlatState:
     """A `State` as bare leaves: `optax.tree.get` would find names such as `value` inside it."""
 
     leaves: list[Array]
@@ -37,6 +37,9 @@ class _Sealed:
         return jax.tree.unflatten(self.structure, jax.tree.leaves(self.leaves))  # NNX wraps each
 
 
+_Sealed = _FlatState  # the name in pickles from earlier releases
+
+
 class BundleState(NamedTuple):
     """`count`, `value` and `grad` are there for loops written for `optax.lbfgs`."""
 
@@ -44,7 +47,7 @@ class BundleState(NamedTuple):
     count: Array  # type: ignore[assignment]
     value: Array  # always infinite, which tells `optax.value_and_grad_from_state` to evaluate
     grad: PyTree  # for a test of its norm: 1 or more while running, 0 on success, NaN on failure
-    solver: _Sealed
+    solver: _FlatState
 
 
 @functools.cache
@@ -54,9 +57,9 @@ def _teach_flax() -> None:
         return
     flax = importlib.import_module("flax.serialization")
     flax.register_serialization_state(
-        _Sealed,
-        lambda sealed: flax.to_state_dict(sealed.leaves),
-        lambda like, saved: _Sealed(flax.from_state_dict(like.leaves, saved), like.structure),
+        _FlatState,
+        lambda flat: flax.to_state_dict(flat.leaves),
+        lambda like, saved: _FlatState(flax.from_state_dict(like.leaves, saved), like.structure),
     )
 
 
@@ -88,7 +91,7 @@ def _wrap(state: State, status: Array, count: Array, grad: PyTree) -> BundleStat
     flat = jnp.where(done, jnp.where(is_success(status), 0, jnp.nan), flat)
     unknown = jnp.full((), jnp.inf, layout.dtype)
     shown = _like(grad, layout.unflatten(flat.astype(layout.dtype)))
-    return BundleState(status, count, unknown, shown, _Sealed(*jax.tree.flatten(state)))
+    return BundleState(status, count, unknown, shown, _FlatState(*jax.tree.flatten(state)))
 
 
 def _with_options(state: State, tol: Any, max_evals: Any) -> State:

@@ -39,17 +39,17 @@ class Box(NamedTuple):
     def touches(self, point: Array) -> Array:
         return (point == self.lower) | (point == self.upper)
 
-    def room(self, point: Array, way: Array) -> Array:
-        """How far each variable can go in the direction of its entry of `way`."""
-        return jnp.where(way > 0, self.upper - point, point - self.lower)
+    def room(self, point: Array, step: Array) -> Array:
+        """How far each variable can go in the direction of its entry of `step`."""
+        return jnp.where(step > 0, self.upper - point, point - self.lower)
 
-    def blocks(self, point: Array, way: Array) -> Array:
-        return (way != 0) & (self.room(point, way) <= 0)
+    def blocks(self, point: Array, step: Array) -> Array:
+        return (step != 0) & (self.room(point, step) <= 0)
 
-    def turned(self, point: Array, way: Array) -> Array:
-        """`way`, with each entry reversed that would go further so."""
-        ahead = self.room(point, way)
-        return jnp.where((ahead < jnp.abs(way)) & (ahead < self.room(point, -way)), -way, way)
+    def turned(self, point: Array, step: Array) -> Array:
+        """`step`, with an entry reversed where it leaves the box and has more room backwards."""
+        ahead = self.room(point, step)
+        return jnp.where((ahead < jnp.abs(step)) & (ahead < self.room(point, -step)), -step, step)
 
     def inset(self, point: Array) -> Array:
         lengths = INSET * jnp.minimum(self.upper - self.lower, jnp.maximum(jnp.abs(point), 1))

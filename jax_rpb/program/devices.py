@@ -1,7 +1,7 @@
 """Run inside `jax.shard_map`, where an array's type says along which mesh axes it varies.
 
 A loop's carry must keep its type, and the loops of the solver and of jaxopt start from constants.
-But nothing in the solver crosses devices. So its inputs shed those axes, which is a change of type
+But nothing in the solver crosses devices. So its inputs drop those axes, which is a change of type
 alone, and the loss's inputs and the results get them back.
 """
 
@@ -58,7 +58,7 @@ def each_alone(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def sealed(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
+def with_invariant_closure(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
     """A function of one array that closes over nothing which varies along a mesh axis.
 
     Some of JAX's operations make all their operands vary if one does, and would sum a cotangent.

@@ -14,8 +14,8 @@ from jax_rpb import numerics
 
 Linear = Callable[[Array], Array]
 
-MOST_PASSES = 3
-DRIFT = 300.0  # times the share, that the true residual may be without another pass
+MOST_REFINEMENTS = 3
+RESIDUAL_SLACK = 300.0  # times the share, that the true residual may be without another pass
 
 
 class _Lanczos(NamedTuple):
@@ -26,10 +26,10 @@ class _Lanczos(NamedTuple):
     basis: tuple[Array, Array]
     image: Array  # of the newer, by the preconditioner
     coupling: Array  # between the two
-    ways: tuple[Array, Array]
+    directions: tuple[Array, Array]
     cosines: tuple[Array, Array]
     sines: tuple[Array, Array]
-    gram: Array  # of the ways and the solution, in the metric in which the basis is orthonormal
+    gram: Array  # of the directions and the solution, in the metric that makes `basis` orthonormal
     largest: Array  # column of the system in that basis, so far
     products: Array
 
@@ -56,18 +56,18 @@ def minres(
         near = now.cosines[1] * rest + now.sines[1] * diagonal
         rest = now.cosines[1] * diagonal - now.sines[1] * rest
         inverse = numerics.ratio(1, jnp.sqrt(rest**2 + coupling**2))
-        way = inverse * (now.image - near * now.ways[1] - far * now.ways[0])
+        direction = inverse * (now.image - near * now.directions[1] - far * now.directions[0])
         length = inverse * rest * now.residual
         new = inverse * jnp.stack([-far, -near, 0 * far, 0 * far + 1])
         rows = jnp.eye(4, dtype=new.dtype)
         mixing = jnp.stack([rows[1], new, rows[2] + length * new])
         return _Lanczos(
-            solution=now.solution + length * way,
+            solution=now.solution + length * direction,
             residual=-inverse * coupling * now.residual,
             basis=(now.basis[1], vector),
             image=image,
             coupling=coupling,
-            ways=(now.ways[1], way),
+            directions=(now.directions[1], direction),
             cosines=(now.cosines[1], inverse * rest),
             sines=(now.sines[1], inverse * coupling),
             gram=mixing[:, :3] @ now.gram @ mixing[:, :3].T + jnp.outer(mixing[:, 3], mixing[:, 3]),
@@ -107,11 +107,11 @@ def refined(
         new = solution + change, new_residual, numerics.ratio(size(new_residual), whole)
         is_better = new[2] < left
         kept = numerics.select(is_better, new, (solution, residual, left))
-        return *kept, count, jnp.where(is_better, passes + 1, MOST_PASSES)
+        return *kept, count, jnp.where(is_better, passes + 1, MOST_REFINEMENTS)
 
     whole, count = size(target), jnp.zeros((), jnp.int32)
     first: tuple[Array, ...] = jnp.zeros_like(target), target, jnp.sign(whole), count + most, count
     last = jax.lax.while_loop(
-        lambda last: (last[2] > DRIFT * share) & (last[4] < MOST_PASSES), again, first
+        lambda last: (last[2] > RESIDUAL_SLACK * share) & (last[4] < MOST_REFINEMENTS), again, first
     )
     return last[0], last[2]

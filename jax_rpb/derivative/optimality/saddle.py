@@ -1,7 +1,7 @@
-"""The smoothed loss as a function of x and of the kinks' multipliers, with its local scales.
+"""The augmented Lagrangian as a function of x and the multiplier estimates, and its scales.
 
-A solution and its multipliers are a saddle point of it, whatever the stiffness. So its second
-derivatives say how they move, and which kinks are active is read off the multipliers.
+A solution and its multipliers are a saddle point of it, whatever the penalty parameter. So its
+second derivatives say how they move, and which kinks are active is read off the multipliers.
 """
 
 import itertools
@@ -18,17 +18,17 @@ from jax_rpb.core.domain import Domain
 from jax_rpb.program.kinks import Reading
 from jax_rpb.program.oracle import Parameters
 
-FINEST, ROUNDINGS = 1e-11, 2.0
+BEST_ACCURACY, ACCURACY_IN_EPS = 1e-11, 2.0  # the accuracy is the larger of this, and so many eps
 # A kink this near, for its size, may be active at a solve's result: a power of eps, or a share.
-DOUBT_POWER, LEAST_DOUBT = 0.45, 1e-5
-STILL = 3  # of the survey's evaluations, at x and beside it, hold the multipliers still
+NEAR_KINK_POWER, NEAR_KINK_SHARE = 0.45, 1e-5
+UNPENALISED_POINTS = 3  # x and the first test points have a penalty of 0, so fixed multipliers
 
 
 class Slopes(NamedTuple):
-    """Of the smoothed loss. All but the first have an entry for each multiplier."""
+    """Of the augmented Lagrangian. All but the first have an entry for each multiplier."""
 
     by_x: Array
-    by_centres: Array
+    by_estimates: Array
     multipliers: Array
     weights: Array
 
@@ -39,7 +39,7 @@ class Scales(NamedTuple):
     kinks: Array  # for each kink, the size of the terms in its argument
 
 
-class _Seen(NamedTuple):
+class _Samples(NamedTuple):
     slopes: Array
     sizes: Array
     at_x: tuple[Array, Array, Array]  # the value, the gradient and the kinks' sizes
@@ -57,7 +57,7 @@ class Saddle:
     @property
     def accuracy(self) -> float:
         """The relative one at which the saddle point counts as found."""
-        return max(FINEST, ROUNDINGS * self.eps)
+        return max(BEST_ACCURACY, ACCURACY_IN_EPS * self.eps)
 
     def joined(self, parts: tuple[Array, ...]) -> Array:
         """Each part is broadcast to its kink's multipliers."""
@@ -74,46 +74,58 @@ class Saddle:
         pairs = zip(pieces, shapes, strict=False)
         return tuple(piece.reshape(like.shape).astype(like.dtype) for piece, like in pairs)
 
-    def slopes(self, x: Array, centres: Array, stiffness: Array, parameters: Parameters) -> Slopes:
-        def value(x: Array, centres: Array, zeros: list[Array]) -> tuple[Array, tuple[Array, ...]]:
-            return self.reading.saddle(x, parameters, self.parted(centres), stiffness, zeros)
+    def slopes(
+        self, x: Array, estimates: Array, penalties: Array, parameters: Parameters
+    ) -> Slopes:
+        def value(
+            x: Array, estimates: Array, zeros: list[Array]
+        ) -> tuple[Array, tuple[Array, ...]]:
+            return self.reading.augmented_lagrangian(
+                x, parameters, self.parted(estimates), penalties, zeros
+            )
 
         gradient = jax.grad(value, (0, 1, 2), has_aux=True)
-        (by_x, by_centres, weights), found = gradient(x, centres, self.reading.zeros())
-        return Slopes(by_x, by_centres, *map(self.joined, (found, self.reading.spread(weights))))
+        (by_x, by_estimates, weights), found = gradient(x, estimates, self.reading.zeros())
+        return Slopes(by_x, by_estimates, *map(self.joined, (found, self.reading.spread(weights))))
 
-    def gradient(self, x: Array, centres: Array, stiffness: Array, parameters: Parameters) -> Array:
-        """By x. With no stiffness, it is the Lagrangian's."""
-        return self.reading.relax(x, parameters, self.parted(centres), stiffness).gradient
+    def gradient(
+        self, x: Array, estimates: Array, penalties: Array, parameters: Parameters
+    ) -> Array:
+        """By x. With penalties of 0, it is the Lagrangian's."""
+        return self.reading.relax(x, parameters, self.parted(estimates), penalties).gradient
 
-    def surveyed(self, x: Array, start: Array, parameters: Parameters) -> tuple[Scales, Array]:
-        """Also gives a guess at the multipliers, right for each kink that is clearly off."""
+    def scales_and_estimates(
+        self, x: Array, start: Array, parameters: Parameters
+    ) -> tuple[Scales, Array]:
+        """Also gives a guess at the multipliers, right for each kink that is clearly inactive."""
         middles = self.reading.middles()
-        doubt = max(self.eps**DOUBT_POWER, LEAST_DOUBT)
+        near = max(self.eps**NEAR_KINK_POWER, NEAR_KINK_SHARE)
 
-        def look(seen: _Seen, turn: tuple[Array, Array]) -> tuple[_Seen, None]:
-            count, point = turn
-            stiffness = numerics.ratio(1 / doubt, seen.sizes) * (count >= STILL)
-            found = self.reading.relax(point, parameters, middles, stiffness)
+        def evaluate(samples: _Samples, numbered: tuple[Array, Array]) -> tuple[_Samples, None]:
+            count, point = numbered
+            penalties = numerics.ratio(1 / near, samples.sizes) * (count >= UNPENALISED_POINTS)
+            found = self.reading.relax(point, parameters, middles, penalties)
             at_x = found.value.astype(x.dtype), found.gradient, found.sizes
-            at_x = numerics.select(count == 0, at_x, seen.at_x)
-            change = jnp.where(count < STILL, jnp.abs(found.gradient - at_x[1]), 0)
-            slopes = _larger(seen.slopes, jnp.abs(found.gradient), change / survey.REACH)
-            sizes = _larger(seen.sizes, found.sizes, (found.sizes - at_x[2]) / survey.REACH)
-            return _Seen(slopes, sizes, at_x, self.joined(found.multipliers)), None
+            at_x = numerics.select(count == 0, at_x, samples.at_x)
+            change = jnp.where(count < UNPENALISED_POINTS, jnp.abs(found.gradient - at_x[1]), 0)
+            slopes = _larger(samples.slopes, jnp.abs(found.gradient), change / survey.REACH)
+            sizes = _larger(samples.sizes, found.sizes, (found.sizes - at_x[2]) / survey.REACH)
+            return _Samples(slopes, sizes, at_x, self.joined(found.multipliers)), None
 
         zeros = jnp.zeros_like(x), jnp.zeros(len(middles), x.dtype)
-        nothing = _Seen(*zeros, (jnp.zeros((), x.dtype), *zeros), self.joined(middles))
+        nothing = _Samples(*zeros, (jnp.zeros((), x.dtype), *zeros), self.joined(middles))
 
-        def around(_: Array, last: tuple[Array, _Seen]) -> tuple[Array, _Seen]:
+        def around(_: Array, last: tuple[Array, _Samples]) -> tuple[Array, _Samples]:
             """The second time, the slopes have shown which variables are in tiny units."""
             variables = survey.by_effect(last[0], x, last[1].at_x[0], last[1].slopes)
             points = jnp.concatenate([x[None], survey.points(x, variables, self.domain), x[None]])
-            return variables, jax.lax.scan(look, nothing, (jnp.arange(len(points)), points))[0]
+            return variables, jax.lax.scan(evaluate, nothing, (jnp.arange(len(points)), points))[0]
 
         first = survey.sizes_at(x, start, self.domain), nothing
-        variables, seen = jax.lax.fori_loop(0, 2, around, first)
-        return Scales(variables, seen.slopes, jnp.where(seen.sizes > 0, seen.sizes, 1)), seen.guess
+        variables, samples = jax.lax.fori_loop(0, 2, around, first)
+        return Scales(
+            variables, samples.slopes, jnp.where(samples.sizes > 0, samples.sizes, 1)
+        ), samples.guess
 
 
 def _larger(old: Array, *others: Array) -> Array:

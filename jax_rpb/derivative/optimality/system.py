@@ -1,4 +1,4 @@
-"""The saddle's Hessian at a settled point, and whether it may be trusted."""
+"""The augmented Lagrangian's Hessian at a polished point, and whether it may be trusted."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,19 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.domain import signs
-from jax_rpb.derivative.optimality.inverse import flat_directions
 from jax_rpb.derivative.optimality.minres import Linear, refined
+from jax_rpb.derivative.optimality.polishing import Polished, masked
+from jax_rpb.derivative.optimality.preconditioner import flat_directions
 from jax_rpb.derivative.optimality.saddle import Saddle, Scales
-from jax_rpb.derivative.optimality.settling import Settled, masked
 from jax_rpb.program import devices
 from jax_rpb.program.oracle import Parameters
 
-FINEST, ROUNDINGS = 1e-9, 8.0  # the share of a residual that is aimed at
-ACCEPTED = 1000.0  # times that, when it is computed afresh
+LEAST_RESIDUAL, RESIDUAL_IN_EPS = 1e-9, 8.0  # the share of a residual that is aimed at
+ACCEPTED_RESIDUAL = 1000.0  # times that, when it is computed afresh
 MOST_PRODUCTS, MOST_WITH_MATRIX = 20_000, 500
-ACTIVE = 0.5  # share of a change in its centre that an active kink's multiplier follows
-JUMP_DISTANCE, JUMP = 100.0, 0.01  # in accuracies of the settled point; of the slopes' terms
+ACTIVE_DERIVATIVE = 0.5  # d(multiplier) / d(estimate), above which a kink is active
+JUMP_DISTANCE = 100.0  # accuracies of the polished point, on each side of it
+GRADIENT_JUMP = 0.01  # of the terms in the gradient: a larger change over that distance is a kink
 
 
 class System(NamedTuple):
@@ -29,38 +30,40 @@ class System(NamedTuple):
     holds: Array
 
 
-def _has_a_jump(saddle: Saddle, parameters: Parameters, scales: Scales, at: Settled) -> Array:
+def _has_a_jump(saddle: Saddle, parameters: Parameters, scales: Scales, at: Polished) -> Array:
     """Whether a kink that was not read is active."""
-    length = JUMP_DISTANCE * max(FINEST, saddle.eps)
-    way = length * scales.variables * saddle.domain.direction(0) * ~at.held
-    box, still = saddle.domain.box, jnp.zeros_like(scales.kinks)
+    length = JUMP_DISTANCE * max(LEAST_RESIDUAL, saddle.eps)
+    step = length * scales.variables * saddle.domain.direction(0) * ~at.active
+    box, no_penalties = saddle.domain.box, jnp.zeros_like(scales.kinks)
 
     def gradient(x: Array) -> Array:
-        return saddle.gradient(x if box is None else box.clip(x), at.centres, still, parameters)
+        return saddle.gradient(
+            x if box is None else box.clip(x), at.estimates, no_penalties, parameters
+        )
 
-    ahead, behind = jax.lax.map(gradient, jnp.stack([at.x + way, at.x - way]))
-    return jnp.any(~at.held & ~(jnp.abs(ahead - behind) <= JUMP * scales.slopes))
+    ahead, behind = jax.lax.map(gradient, jnp.stack([at.x + step, at.x - step]))
+    return jnp.any(~at.active & ~(jnp.abs(ahead - behind) <= GRADIENT_JUMP * scales.slopes))
 
 
-def system(saddle: Saddle, parameters: Parameters, scales: Scales, at: Settled) -> System:
-    n, stiffness, inverse = at.x.size, at.firmness / scales.kinks, at.inverse
-    both = jnp.concatenate([at.x, at.centres])
-    here, bend = jax.linearize(
-        lambda both: saddle.slopes(both[:n], both[n:], stiffness, parameters),
+def system(saddle: Saddle, parameters: Parameters, scales: Scales, at: Polished) -> System:
+    n, penalties, inverse = at.x.size, at.base_penalty / scales.kinks, at.inverse
+    both = jnp.concatenate([at.x, at.estimates])
+    here, jvp = jax.linearize(
+        lambda both: saddle.slopes(both[:n], both[n:], penalties, parameters),
         both,
     )
-    free = jnp.concatenate([~at.held, here.weights != 0])
-    product = masked(lambda change: jnp.concatenate(bend(change)[:2]), free)
-    compliance = numerics.ratio(saddle.each(stiffness), jnp.abs(here.weights))
-    share = max(FINEST, ROUNDINGS * saddle.eps)
+    free = jnp.concatenate([~at.active, here.weights != 0])
+    product = masked(lambda change: jnp.concatenate(jvp(change)[:2]), free)
+    multiplier_scales = numerics.ratio(saddle.each(penalties), jnp.abs(here.weights))
+    share = max(LEAST_RESIDUAL, RESIDUAL_IN_EPS * saddle.eps)
 
     def precondition(vector: Array) -> Array:
-        return jnp.concatenate([inverse.apply(vector[:n]), compliance * vector[n:]])
+        return jnp.concatenate([inverse.apply(vector[:n]), multiplier_scales * vector[n:]])
 
     def along_x(change: Array) -> Array:
-        return product(jnp.concatenate([change, jnp.zeros_like(at.centres)]))[:n]
+        return product(jnp.concatenate([change, jnp.zeros_like(at.estimates)]))[:n]
 
-    flat = None if inverse.root is None else flat_directions(inverse, along_x, scales, ~at.held)
+    flat = None if inverse.root is None else flat_directions(inverse, along_x, scales, ~at.active)
 
     def shortest(vector: Array) -> Array:
         """Without its part along which the solution is not unique."""
@@ -79,16 +82,18 @@ def system(saddle: Saddle, parameters: Parameters, scales: Scales, at: Settled) 
             most,
         )
         return jnp.where(
-            (left <= ACCEPTED * share) & jnp.isfinite(largest), largest * found, jnp.nan
+            (left <= ACCEPTED_RESIDUAL * share) & jnp.isfinite(largest), largest * found, jnp.nan
         )
 
-    # On a concave kink, the multipliers can balance at a point that is no minimum.
-    probe = signs(1, at.centres)
-    followed = bend(jnp.concatenate([jnp.zeros_like(at.x), probe])).multipliers
-    holds = at.holds & ~jnp.any((here.weights < 0) & (followed * probe > ACTIVE * probe**2))
+    # On a concave kink, the multipliers can satisfy the conditions at a point that is no minimum.
+    test_vector = signs(1, at.estimates)
+    response = jvp(jnp.concatenate([jnp.zeros_like(at.x), test_vector])).multipliers
+    holds = at.holds & ~jnp.any(
+        (here.weights < 0) & (response * test_vector > ACTIVE_DERIVATIVE * test_vector**2)
+    )
     if saddle.reading.opaque:
         holds &= ~_has_a_jump(saddle, parameters, scales, at)
-    forward, backward = (devices.sealed(one, both) for one in (product, solve))
+    forward, backward = (devices.with_invariant_closure(one, both) for one in (product, solve))
 
     def solved(target: Array) -> Array:
         return jax.lax.custom_linear_solve(

@@ -16,30 +16,33 @@ from jax_rpb import numerics
 from jax_rpb.core.domain import signs
 
 MISSES = 6  # probes in a row, in opposite pairs, that find nothing new before the search ends
-# A probe exactly along U would sit on the known kinks, so it leans to one side: well to the side
-# for the first pair, and then just enough.
-LEAN = (0.5, 0.03)
-GRADIENT_ROUNDING = 32.0  # units of rounding allowed in each coordinate of a gradient
+# A probe exactly along U would sit on the known kinks, so a pseudo-random vector is added, of
+# this relative length: a long one for the first pair, and then a short one.
+PERTURBATION = (0.5, 0.03)
+PROBE_ROUNDING = 32.0  # units of rounding allowed in each coordinate of a gradient
 CLEARANCE = 4.0  # units of rounding in x by which a probe must clear every kink
 REDRAWS = 20  # of a probe that does not, before it counts as a miss
-CARRY_ERROR = 0.1  # share of a gradient's carry that may be wrong
+TAYLOR_ERROR = 0.1  # share of a gradient's Taylor correction that may be wrong
 
 
 class Probe(NamedTuple):
-    """Carried back to the point, one piece gives one value and gradient wherever it was probed."""
+    """A piece's value and gradient at the point, by Taylor expansion about `point + offset`.
+
+    So one piece gives the same, to second order, wherever it is probed.
+    """
 
     offset: Array
     seen: Array  # the gradient there
     value: Array
-    gradient: Array  # in the landscape's units
-    carry: Array  # how much that changed it
+    gradient: Array  # in the scaled loss's units
+    correction: Array  # the norm of the Taylor term in it
 
     def noise(self, coefficients: Array) -> Array:
         """The error in its gradient, less a combination of others."""
-        return gradient_noise(coefficients) + CARRY_ERROR * self.carry
+        return gradient_noise(coefficients) + TAYLOR_ERROR * self.correction
 
 
-class Landscape(NamedTuple):
+class ScaledLoss(NamedTuple):
     """The loss, with units in which each coordinate of its gradient is at most about 1."""
 
     value_and_grad: Callable[[Array], tuple[Array, Array]]
@@ -52,16 +55,16 @@ class Landscape(NamedTuple):
     def gradient(self, point: Array) -> Array:
         return self.value_and_grad(point)[1]
 
-    def bend(self, point: Array, direction: Array) -> Array:
+    def hvp(self, point: Array, direction: Array) -> Array:
         """The Hessian at `point` times `direction`, in those units."""
         return self.units * jax.jvp(self.gradient, (point,), (self.units * direction,))[1]
 
     def probe(self, point: Array, step: Array) -> Probe:
         place = self.representable(point + self.units * step)
         offset = place - point
-        (value, seen), (rise, bend) = jax.jvp(self.value_and_grad, (place,), (offset,))
-        value, carry = value - rise + offset @ bend / 2, jnp.linalg.norm(self.units * bend)
-        return Probe(offset, seen, value, self.units * (seen - bend), carry)
+        (value, seen), (slope, hvp) = jax.jvp(self.value_and_grad, (place,), (offset,))
+        value, correction = value - slope + offset @ hvp / 2, jnp.linalg.norm(self.units * hvp)
+        return Probe(offset, seen, value, self.units * (seen - hvp), correction)
 
 
 class Pieces(NamedTuple):
@@ -70,9 +73,9 @@ class Pieces(NamedTuple):
     rank: Array
     offsets: Array  # (n + 1, n) from the point to a place on each piece
     seen: Array  # (n + 1, n) the gradient at each of those places
-    gradient: Array  # of piece 0, carried to the point
-    levels: Array  # (n,) the other pieces' values, less piece 0's
-    duals: Array  # (n, n) row i is the step in V that lifts piece i + 1 by 1 and no other
+    gradient: Array  # of piece 0, at the point
+    differences: Array  # (n,) the other pieces' values, less piece 0's
+    duals: Array  # (n, n) row i is the step in V that raises piece i + 1 by 1 and no other
     smooth: Array  # (n, n) the projector on U
 
     @property
@@ -84,7 +87,7 @@ class Pieces(NamedTuple):
 
 def gradient_noise(coefficients: Array) -> Array:
     """The rounding in a combination of gradients with these coefficients."""
-    each = GRADIENT_ROUNDING * numerics.eps(coefficients) * coefficients.size**0.5
+    each = PROBE_ROUNDING * numerics.eps(coefficients) * coefficients.size**0.5
     return each * jnp.sqrt(1 + coefficients @ coefficients)
 
 
@@ -99,21 +102,21 @@ def _direction(search: _Search, seed: Array) -> Array:
     found, n = search.found, search.found.gradient.size
     draw = ((seed * (n + 2) + found.rank) * MISSES + search.misses // 2) * REDRAWS + search.redraws
     along = found.smooth @ signs(2 * draw, found.gradient)
-    lean = jnp.where(search.misses < 2, *LEAN) * signs(2 * draw + 1, along)
-    direction = numerics.ratio(n**0.5 * along, jnp.sqrt(along @ along)) + lean
+    perturbation = jnp.where(search.misses < 2, *PERTURBATION) * signs(2 * draw + 1, along)
+    direction = numerics.ratio(n**0.5 * along, jnp.sqrt(along @ along)) + perturbation
     return jnp.where(search.misses % 2, -direction, direction)
 
 
-def _is_clear(landscape: Landscape, place: Array, gradient: Array, seed: Array) -> Array:
+def _is_clear(scaled: ScaledLoss, place: Array, gradient: Array, seed: Array) -> Array:
     """Whether rounding cannot change the piece at `place`, which is evaluated again later."""
-    size = jnp.max(jnp.abs(place) / landscape.units)
-    nudge = CLEARANCE * numerics.eps(place) * size * signs(seed, place)
+    size = jnp.max(jnp.abs(place) / scaled.units)
+    shift = CLEARANCE * numerics.eps(place) * size * signs(seed, place)
 
     def agrees(step: Array) -> Array:
-        side = landscape.probe(place, step)
-        return jnp.linalg.norm(side.gradient - landscape.units * gradient) <= side.noise(0 * place)
+        side = scaled.probe(place, step)
+        return jnp.linalg.norm(side.gradient - scaled.units * gradient) <= side.noise(0 * place)
 
-    return jnp.all(jax.vmap(agrees)(jnp.stack([nudge, -nudge])))
+    return jnp.all(jax.vmap(agrees)(jnp.stack([shift, -shift])))
 
 
 def no_pieces(like: Array) -> Pieces:
@@ -122,22 +125,22 @@ def no_pieces(like: Array) -> Pieces:
     return Pieces(jnp.full((), -1, jnp.int32), rows, rows, zeros, zeros, rows[1:], identity)
 
 
-def find_pieces(landscape: Landscape, point: Array, radius: Array, seed: Array) -> Pieces:
+def find_pieces(scaled: ScaledLoss, point: Array, radius: Array, seed: Array) -> Pieces:
     n = point.size
 
     def probe(search: _Search) -> _Search:
         found, is_base = search.found, search.found.rank < 0
-        probed = landscape.probe(point, radius * _direction(search, seed))
+        probed = scaled.probe(point, radius * _direction(search, seed))
         offset, seen, value, gradient, _ = probed
         sound = jnp.isfinite(value + jnp.sum(gradient))
 
         jump = jnp.where(sound & ~is_base, gradient - found.gradient, 0)
         known = found.duals @ jump
-        news = found.smooth @ (found.smooth @ jump)  # twice, to shed rounding
-        wanted = sound & (is_base | (jnp.linalg.norm(news) > probed.noise(known)))
-        takes = wanted & _is_clear(landscape, point + offset, seen, found.rank + search.redraws)
-        news = jnp.where(takes, news, 0)
-        dual = numerics.ratio(news, news @ news)
+        unexplained = found.smooth @ (found.smooth @ jump)  # twice, to remove rounding
+        wanted = sound & (is_base | (jnp.linalg.norm(unexplained) > probed.noise(known)))
+        takes = wanted & _is_clear(scaled, point + offset, seen, found.rank + search.redraws)
+        unexplained = jnp.where(takes, unexplained, 0)
+        dual = numerics.ratio(unexplained, unexplained @ unexplained)
 
         here = jnp.arange(n) == found.rank
         found = Pieces(
@@ -145,9 +148,9 @@ def find_pieces(landscape: Landscape, point: Array, radius: Array, seed: Array) 
             offsets=found.offsets.at[found.rank + 1].set(offset),
             seen=found.seen.at[found.rank + 1].set(seen),
             gradient=jnp.where(is_base, gradient, found.gradient),
-            levels=jnp.where(here & takes, value - search.base_value, found.levels),
+            differences=jnp.where(here & takes, value - search.base_value, found.differences),
             duals=found.duals + jnp.outer(here - known, dual),
-            smooth=found.smooth - jnp.outer(news, dual),
+            smooth=found.smooth - jnp.outer(unexplained, dual),
         )
         redraws = jnp.where(wanted & ~takes, (search.redraws + 1) % REDRAWS, 0)
         misses = jnp.where(takes, 0, search.misses + (redraws == 0))

@@ -1,4 +1,4 @@
-"""How a solution moves with the parameters: the pieces stay level, and their gradients cancel."""
+"""How a solution moves with the parameters: the pieces stay equal, and their gradients cancel."""
 
 from collections.abc import Callable
 
@@ -9,8 +9,8 @@ from jax import Array
 from jax_rpb.derivative.changes import Changes, Tangents
 from jax_rpb.derivative.ending import End
 from jax_rpb.derivative.probing.batches import map_rows
-from jax_rpb.derivative.probing.pieces import Landscape
-from jax_rpb.derivative.probing.ridge import Ridge, find_ridge
+from jax_rpb.derivative.probing.manifold import Manifold, find_manifold
+from jax_rpb.derivative.probing.pieces import ScaledLoss
 from jax_rpb.derivative.refusals import Verdict
 from jax_rpb.program.oracle import Oracle
 
@@ -20,7 +20,7 @@ MOST_VARIABLES = 2000  # the work is O(n^3), in matrices of n by n
 OTHER_PIECE = 0.25  # share of a jump by which a gradient may differ when it is evaluated again
 
 
-def _shortening(flat: Array, units: Array) -> Array:
+def _least_norm_projector(flat: Array, units: Array) -> Array:
     """The projector that drops the flat directions, in the caller's own units."""
     identity = jnp.eye(units.size, dtype=units.dtype)
 
@@ -34,27 +34,27 @@ def _shortening(flat: Array, units: Array) -> Array:
     return jax.lax.cond(jnp.any(flat != 0), projector, lambda: identity)
 
 
-def _on_ridge(
+def _on_manifold(
     loss: Loss,
-    ridge: Ridge,
+    manifold: Manifold,
     units: Array,
     parameters: list[Array],
     changes: list[Array],
-    in_step: bool,
+    in_lockstep: bool,
 ) -> tuple[Array, Array, Array]:
     """The tangents of the solution and of its value, and whether the pieces were found again.
 
-    Devices that must keep `in_step` skip no work, since reverse mode sums across them.
+    Devices that run `in_lockstep` skip no work, since reverse mode sums v_dot them.
     """
-    point, pieces = ridge.point, ridge.pieces
-    weights, count, least = pieces.weights, pieces.rank + 1, in_step * len(pieces.offsets)
+    point, pieces = manifold.point, manifold.pieces
+    weights, count, least = pieces.weights, pieces.rank + 1, in_lockstep * len(pieces.offsets)
 
     def values(parameters: list[Array]) -> tuple[Array, Array]:
-        def carried(offset: Array) -> Array:
+        def extrapolated(offset: Array) -> Array:
             value, gradient = loss(point + offset, parameters)
             return jnp.append(gradient, value - gradient @ offset)
 
-        both = map_rows(carried, pieces.offsets, jnp.maximum(count, least))
+        both = map_rows(extrapolated, pieces.offsets, jnp.maximum(count, least))
         return both[:, -1], both[:, :-1]
 
     def gradient(point: Array, parameters: list[Array]) -> Array:
@@ -63,14 +63,14 @@ def _on_ridge(
         each = map_rows(lambda s: loss(point + s, parameters)[1], pieces.offsets, needed)
         return units * (weights @ each)
 
-    _, lifts, seen = jax.jvp(values, (parameters,), (changes,), has_aux=True)
+    _, value_dots, seen = jax.jvp(values, (parameters,), (changes,), has_aux=True)
     used = (jnp.arange(len(seen)) < count)[:, None]
     drift = jnp.where(used, (seen - pieces.seen) * units[None], 0) @ pieces.duals.T
-    across = -units * ((lifts[1:] - lifts[0]) @ pieces.duals)
-    tilt = jax.jvp(gradient, (point, parameters), (across, changes))[1]
-    along = -units * (ridge.compliance @ tilt)
-    shortest = _shortening(ridge.flat, units) @ (across + along)
-    return shortest, weights @ lifts, jnp.max(jnp.abs(drift)) < OTHER_PIECE
+    v_dot = -units * ((value_dots[1:] - value_dots[0]) @ pieces.duals)
+    gradient_dot = jax.jvp(gradient, (point, parameters), (v_dot, changes))[1]
+    u_dot = -units * (manifold.inverse_hessian @ gradient_dot)
+    shortest = _least_norm_projector(manifold.flat, units) @ (v_dot + u_dot)
+    return shortest, weights @ value_dots, jnp.max(jnp.abs(drift)) < OTHER_PIECE
 
 
 def tangents(oracle: Oracle, end: End, is_sound: Array, changes: Changes) -> Tangents:
@@ -79,10 +79,10 @@ def tangents(oracle: Oracle, end: End, is_sound: Array, changes: Changes) -> Tan
         return value.astype(x.dtype), gradient
 
     moved = changes.moved
-    landscape = Landscape(lambda x: loss(x, moved), end.units, oracle.layout.representable)
-    ridge = find_ridge(landscape, end.x, end.threshold)
-    x_dot, fun_dot, again = _on_ridge(
-        loss, ridge, end.units, moved, changes.dots, bool(oracle.axes)
+    scaled = ScaledLoss(lambda x: loss(x, moved), end.units, oracle.layout.representable)
+    manifold = find_manifold(scaled, end.x, end.threshold)
+    x_dot, fun_dot, again = _on_manifold(
+        loss, manifold, end.units, moved, changes.dots, bool(oracle.axes)
     )
-    holds = is_sound & ridge.holds & again
+    holds = is_sound & manifold.holds & again
     return Tangents(x_dot, fun_dot, (), Verdict(holds, holds))

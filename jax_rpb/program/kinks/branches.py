@@ -19,7 +19,7 @@ from jax_rpb.program.kinks.places import Labels
 from jax_rpb.program.kinks.polynomials import Algebra, Polynomial, by_unknown, scaled
 
 _ELEMENTWISE = ("add", "sub", "mul", "div", "neg", "abs", "select_n", "not", "convert_element_type")
-REACH = 4  # operations after a jump, within which another may still cancel it
+CANCELS_WITHIN = 4  # operations after a jump, within which another may still cancel it
 
 
 class _Test(NamedTuple):
@@ -179,7 +179,10 @@ def written_with_branches(graph: Graph) -> dict[Node, Kink | Node]:
     since_jump: dict[Node, int] = {}  # for nodes that are not known to be continuous
 
     def jumps(node: Node) -> bool:
-        return node.dependence == Dependence.JUMPS or since_jump.get(node, REACH) < REACH
+        return (
+            node.dependence == Dependence.JUMPS
+            or since_jump.get(node, CANCELS_WITHIN) < CANCELS_WITHIN
+        )
 
     for node in graph.nodes:
         if not (node.slopes and node.is_real and node.aval.size and node.op in _ELEMENTWISE):

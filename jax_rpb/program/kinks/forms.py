@@ -1,4 +1,9 @@
-"""The two forms of a kink, and how each is smoothed about a multiplier."""
+"""The two forms of a kink, and the Moreau envelope of each.
+
+A kink is the greatest `u . z` over a set of `u`. To smooth it is to take instead the greatest
+`u . z - |u - estimate|^2 / (2 penalty)`, which is the Moreau envelope, shifted by a multiplier
+estimate. The best `u` is the projection of `estimate + penalty * z` onto the set.
+"""
 
 import abc
 import functools
@@ -13,13 +18,13 @@ from jax import Array
 
 from jax_rpb.program import devices
 from jax_rpb.program.kinks.nodes import Node
-from jax_rpb.program.kinks.sets import FAR, Axes, Ball, Interval, Set, typical_size
+from jax_rpb.program.kinks.sets import AS_INFINITE, Axes, Ball, Interval, Set, typical_size
 
 
-class Smoothed(NamedTuple):
+class Envelope(NamedTuple):
     output: Array
     multiplier: Array
-    shortfall: Array  # for each entry of the output, the kink less u . z
+    duality_gap: Array  # for each entry of the output, the kink less u . z
 
 
 @jax.custom_jvp
@@ -44,18 +49,18 @@ def _with_slopes_jvp(axes: Axes, primals: Any, tangents: Any) -> tuple[Array, Ar
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _following(over: Set, u: Array, v: Array, moving: Array) -> Array:
-    """`u`, the projection of `v`, which changes as `moving` does."""
+def _projection(over: Set, u: Array, v: Array, moving: Array) -> Array:
+    """`u`, the projection of `v`, with the projection's JVP applied to the tangent of `moving`."""
     return u
 
 
-@_following.defjvp
-def _following_jvp(over: Set, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _following(over, *primals), over.follow(primals[1], tangents[2])
+@_projection.defjvp
+def _projection_jvp(over: Set, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _projection(over, *primals), over.project_jvp(primals[1], tangents[2])
 
 
-def _penalty(squared_distance: Array | int, stiffness: Array) -> Array:
-    return squared_distance * jnp.where(stiffness > 0, 0.5 / stiffness, 0)
+def _proximal_term(squared_distance: Array | int, penalty: Array) -> Array:
+    return squared_distance * jnp.where(penalty > 0, 0.5 / penalty, 0)
 
 
 def working_dtype(node: Node) -> np.dtype:
@@ -76,9 +81,7 @@ class Kink(abc.ABC):
 
     arguments: tuple[Node, ...]
     shape: tuple[int, ...]  # of the multiplier
-    summed: Axes = field(
-        default=(), kw_only=True
-    )  # of those axes, the ones that it is summed along
+    summed: Axes = field(default=(), kw_only=True)  # those of its axes that it is summed along
     # The kink equals its node only if none of these is negative, which is known at run time.
     provisos: tuple[Node, ...] = field(default=(), kw_only=True)
 
@@ -109,14 +112,18 @@ class Kink(abc.ABC):
     def size(self, values: list[Array]) -> Array: ...
 
     @abc.abstractmethod
-    def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+    def envelope(
+        self, values: list[Array], estimate: Array, penalty: Array, zero: Array
+    ) -> Envelope:
         """`zero` is added to the maximum, so that the derivative by it is the kink's weight."""
 
     @abc.abstractmethod
-    def bent(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
-        """`smooth`, with second derivatives by the values and the centre."""
+    def second_order_envelope(
+        self, values: list[Array], estimate: Array, penalty: Array, zero: Array
+    ) -> Envelope:
+        """`envelope`, twice differentiable by the values and the estimate."""
 
-    def exactly_bent(self, values: list[Array]) -> Array:
+    def second_order_exact(self, values: list[Array]) -> Array:
         """`exact`, such that its square has the right second derivative."""
         return self.exact(values)
 
@@ -155,36 +162,40 @@ class Support(Kink):
     def size(self, values: list[Array]) -> Array:
         return typical_size(self.over.centred(self._signed(self.z(*values)))[0])
 
-    def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+    def envelope(
+        self, values: list[Array], estimate: Array, penalty: Array, zero: Array
+    ) -> Envelope:
         over, moving = self.over, self._signed(self.z(*values))
         z, level = over.centred(jax.lax.stop_gradient(moving))
-        u = over.project(over.pulled(centre, stiffness, z))
+        u = over.project(over.updated(estimate, penalty, z))
         # Scaling after the sums lets XLA take each in one pass, with nothing stored.
-        penalty = _penalty(jnp.sum((u - centre) ** 2, self.reduced), stiffness)
+        proximal = _proximal_term(jnp.sum((u - estimate) ** 2, self.reduced), penalty)
         product = jnp.sum(over.products(u, z), self.reduced)
-        value = product - penalty if level is None else self._total(level) + (product - penalty)
+        value = product - proximal if level is None else self._total(level) + (product - proximal)
         output = _with_slope(value, jnp.sum(u * moving, self.reduced) + zero)
-        shortfall = over.support(z) - jnp.sum(over.products(u, z), over.axes)
-        return Smoothed(self._signed(output), u, self._total(jnp.maximum(shortfall, 0)))
+        duality_gap = over.support(z) - jnp.sum(over.products(u, z), over.axes)
+        return Envelope(self._signed(output), u, self._total(jnp.maximum(duality_gap, 0)))
 
-    def bent(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
-        still, fixed = jax.lax.stop_gradient((values, centre))
+    def second_order_envelope(
+        self, values: list[Array], estimate: Array, penalty: Array, zero: Array
+    ) -> Envelope:
+        constants, fixed = jax.lax.stop_gradient((values, estimate))
         over, moving = self.over, self._signed(self.z(*values))
-        flat = self.smooth(still, fixed, stiffness, jnp.zeros_like(zero))
-        v = over.pulled(fixed, stiffness, over.centred(jax.lax.stop_gradient(moving))[0])
-        u = _following(over, flat.multiplier, v, centre + stiffness * moving)
-        slopes = [self._signed(u), self._signed(u - centre) * _penalty(2, stiffness)]
-        output = _with_slopes(self.reduced, flat.output, [moving, centre], slopes)
-        return flat._replace(output=output + self._signed(zero), multiplier=u)
+        first_order = self.envelope(constants, fixed, penalty, jnp.zeros_like(zero))
+        v = over.updated(fixed, penalty, over.centred(jax.lax.stop_gradient(moving))[0])
+        u = _projection(over, first_order.multiplier, v, estimate + penalty * moving)
+        slopes = [self._signed(u), self._signed(u - estimate) * _proximal_term(2, penalty)]
+        output = _with_slopes(self.reduced, first_order.output, [moving, estimate], slopes)
+        return first_order._replace(output=output + self._signed(zero), multiplier=u)
 
-    def exactly_bent(self, values: list[Array]) -> Array:
-        """A norm of 0 is taken just beside its tip."""
+    def second_order_exact(self, values: list[Array]) -> Array:
+        """A norm of 0 is taken at a tiny z instead, where its square's Hessian is not NaN."""
         z, axes = self.z(*values), self.over.axes
         if isinstance(self.over, Ball) and self.over.one_sided:
             z = jnp.where(z >= 0, z, 0)
         least = float(jnp.finfo(z.dtype).tiny) ** (1 / 3)
-        is_tip = jnp.sum(z * z, axes, keepdims=True) < least**2
-        return jnp.sqrt(jnp.sum((z + jnp.where(is_tip, 2 * least, 0)) ** 2, axes))
+        is_zero = jnp.sum(z * z, axes, keepdims=True) < least**2
+        return jnp.sqrt(jnp.sum((z + jnp.where(is_zero, 2 * least, 0)) ** 2, axes))
 
     def _total(self, by_group: Array) -> Array:
         return jnp.sum(jnp.expand_dims(by_group, self.over.axes), self.reduced)
@@ -222,7 +233,7 @@ class Choice(Kink):
         z = self._sign(values) * jnp.where(a == b, 0, a - b)
         if callable(self.sign):
             holds = jnp.broadcast_to(values[2].astype(z.dtype) > 0, self.shape)
-            fixed = jnp.where(holds, FAR, jnp.full_like(z, -FAR))
+            fixed = jnp.where(holds, AS_INFINITE, jnp.full_like(z, -AS_INFINITE))
             return jnp.where(self._sign(values) == 0, fixed, z)
         return z
 
@@ -233,24 +244,30 @@ class Choice(Kink):
     def size(self, values: list[Array]) -> Array:
         return typical_size(self._z(values))
 
-    def smooth(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
+    def envelope(
+        self, values: list[Array], estimate: Array, penalty: Array, zero: Array
+    ) -> Envelope:
         sides, sign, z = self._sides(values), self._sign(values), self._z(values)
-        is_far = jnp.abs(z) >= FAR
-        u = jnp.clip(jnp.where(is_far, z, centre + stiffness * z), 0, 1)
-        penalty = _penalty(jnp.sum((u - centre) ** 2, self.summed), stiffness)
+        is_far = jnp.abs(z) >= AS_INFINITE
+        u = jnp.clip(jnp.where(is_far, z, estimate + penalty * z), 0, 1)
+        proximal = _proximal_term(jnp.sum((u - estimate) ** 2, self.summed), penalty)
         a, b = jax.lax.stop_gradient(sides)
         mixed = jnp.where(u == 0, b, jnp.where(u == 1, a, u * a + (1 - u) * b))
         linear = jnp.sum(u * sides[0] + (1 - u) * sides[1], self.summed) + sign * zero
-        output = _with_slope(jnp.sum(mixed, self.summed) - sign * penalty, linear)
-        shortfall = jnp.where(is_far, 0, jnp.maximum(z, 0) - u * z)
-        return Smoothed(output, u, jnp.sum(shortfall, self.summed))
+        output = _with_slope(jnp.sum(mixed, self.summed) - sign * proximal, linear)
+        duality_gap = jnp.where(is_far, 0, jnp.maximum(z, 0) - u * z)
+        return Envelope(output, u, jnp.sum(duality_gap, self.summed))
 
-    def bent(self, values: list[Array], centre: Array, stiffness: Array, zero: Array) -> Smoothed:
-        still, fixed = jax.lax.stop_gradient((values, centre))
-        (a, b), sign, z = self._sides(values), self._sign(still), self._z(still)
-        flat = self.smooth(still, fixed, stiffness, jnp.zeros_like(zero))
-        v = jnp.where(jnp.abs(z) >= FAR, z, fixed + stiffness * z)
-        u = _following(Interval((), 0), flat.multiplier, v, centre + stiffness * sign * (a - b))
-        slopes = [u, 1 - u, sign * (u - centre) * _penalty(2, stiffness)]
-        output = _with_slopes(self.summed, flat.output, [a, b, centre], slopes)
-        return flat._replace(output=output + sign * zero, multiplier=u)
+    def second_order_envelope(
+        self, values: list[Array], estimate: Array, penalty: Array, zero: Array
+    ) -> Envelope:
+        constants, fixed = jax.lax.stop_gradient((values, estimate))
+        (a, b), sign, z = self._sides(values), self._sign(constants), self._z(constants)
+        first_order = self.envelope(constants, fixed, penalty, jnp.zeros_like(zero))
+        v = jnp.where(jnp.abs(z) >= AS_INFINITE, z, fixed + penalty * z)
+        u = _projection(
+            Interval((), 0), first_order.multiplier, v, estimate + penalty * sign * (a - b)
+        )
+        slopes = [u, 1 - u, sign * (u - estimate) * _proximal_term(2, penalty)]
+        output = _with_slopes(self.summed, first_order.output, [a, b, estimate], slopes)
+        return first_order._replace(output=output + sign * zero, multiplier=u)

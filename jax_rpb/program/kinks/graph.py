@@ -18,7 +18,7 @@ from jax_rpb.program.kinks.nodes import COMPARISONS, MOVES, Dependence, Node
 # A custom rule is opened if it holds one of the first, and nothing outside the two. Any other is
 # there for a reason that its body does not show, as `logaddexp`'s is. A rule on the identity is
 # opened too: it can only hide slopes, as one that zeroes them at 0 does at a root.
-_SHARP = COMPARISONS | {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sqrt", "sign"}
+_KINKED = COMPARISONS | {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sqrt", "sign"}
 _ALGEBRAIC = MOVES.union(
     ("add", "sub", "mul", "div", "neg", "square", "integer_pow", "pow", "reduce_sum"),
     ("dot_general", "concatenate", "select_n", "eq", "ne", "not", "real", "imag", "conj"),
@@ -56,8 +56,8 @@ def typed_like(aval: Any, array: jax.Array) -> jax.Array:
 def _body(equation: Any) -> Any:
     name, body = equation.primitive.name, jaxprs.body(equation)
     if name in jaxprs.CUSTOM_RULES:
-        held = {inner.primitive.name for inner in jaxprs.equations(body)}
-        return body if (held & _SHARP or not held) and held <= _SHARP | _ALGEBRAIC else None
+        names = {inner.primitive.name for inner in jaxprs.equations(body)}
+        return body if (names & _KINKED or not names) and names <= _KINKED | _ALGEBRAIC else None
     return body if name in jaxprs.CALLS else None
 
 

@@ -14,7 +14,7 @@ CASTS = frozenset({"convert_element_type", "copy", "pvary", "retype", "sharding_
 # Each entry of the result is an entry of the first operand.
 MOVES = CASTS | {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "rev"}
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
-STAIRS = frozenset({"sign", "floor", "ceil", "round"})
+STEP_FUNCTIONS = frozenset({"sign", "floor", "ceil", "round"})
 
 _ARITHMETIC: dict[str, Callable[..., float]] = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", *COMPARISONS)
@@ -130,7 +130,7 @@ def _dependence(node: Node) -> Dependence:
         return greatest
     if node.op == "stop_gradient":
         return Dependence.STOPPED
-    if not node.is_inexact or (node.op in STAIRS and node.is_real):
+    if not node.is_inexact or (node.op in STEP_FUNCTIONS and node.is_real):
         return Dependence.JUMPS
     return greatest
 

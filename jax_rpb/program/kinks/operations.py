@@ -8,9 +8,9 @@ from jax.extend.core import Primitive, primitives
 
 from jax_rpb.program import jaxprs
 from jax_rpb.program.kinks import library
-from jax_rpb.program.kinks.nodes import COMPARISONS, MOVES, STAIRS, Dependence, Node, Sign
+from jax_rpb.program.kinks.nodes import COMPARISONS, MOVES, STEP_FUNCTIONS, Dependence, Node, Sign
 
-_NONSMOOTH = STAIRS.union(
+_NONSMOOTH = STEP_FUNCTIONS.union(
     COMPARISONS,
     ("abs", "hypot", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "rem"),
     ("sort", "top_k", "approx_top_k", "eig", "eigh", "svd", "argmax", "argmin", "cbrt", "atan2"),
@@ -22,7 +22,7 @@ _PIECEWISE_AFFINE = MOVES.union(
     ("concatenate", "stack", "unstack", "split", "pad", "tile", "select_n", "reshard"),
     ("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice", "input"),
     ("real", "imag", "conj", "complex", "abs", "max", "min", "reduce_max", "reduce_min"),
-    ("sort", "top_k", "kink", "sharp", "provided"),
+    ("sort", "top_k", "kink", "unsmoothed", "provided"),
 )
 _BILINEAR = ("mul", "dot_general", "conv_general_dilated")
 # Any other primitive could do anything.

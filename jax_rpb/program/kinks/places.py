@@ -1,4 +1,4 @@
-"""Follow an entry of an array back through broadcasts and sums, by giving the axes labels."""
+"""Trace an entry of an array back through broadcasts and sums, by giving the axes labels."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

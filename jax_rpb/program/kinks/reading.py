@@ -1,4 +1,4 @@
-"""A loss whose kinks have been read, and its smoothed form."""
+"""A loss whose kinks have been read, and its augmented Lagrangian."""
 
 import dataclasses
 import weakref
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.program.kinks.forms import Kink, Smoothed, prepared, working_dtype
+from jax_rpb.program.kinks.forms import Envelope, Kink, prepared, working_dtype
 from jax_rpb.program.kinks.graph import Graph, ancestors, typed_like
 from jax_rpb.program.kinks.nodes import Node
 from jax_rpb.program.kinks.rewriting import Rewriting
@@ -18,27 +18,26 @@ from jax_rpb.solution import PyTree
 
 
 class Relaxed(NamedTuple):
-    """The loss at a point, and the loss with each kink smoothed about its multiplier.
+    """The loss at a point, and its augmented Lagrangian.
 
-    A kink is the greatest `u . z` over a set of `u`. Smoothed, it is the greatest
-    `u . z - |u - centre|^2 / (2 stiffness)`. Its weight is the derivative of `smoothed` by it, and
-    is negative where the kink is concave.
+    In the second, each kink is replaced by its Moreau envelope: see `forms`. A kink's weight is the
+    derivative of the augmented Lagrangian by it, and is negative where the kink is concave.
     """
 
     value: Array
     aux: PyTree
-    smoothed: Array
+    smoothed: Array  # the augmented Lagrangian
     gradient: Array  # of `smoothed`, with any payload as in `Oracle.answer`
     multipliers: tuple[Array, ...]  # each kink's best u
     sizes: Array  # the root mean square of each z in the true loss, less any common shift
     concavity: Array  # the sum of |weight| (kink - u . z), over negative weights
 
 
-class _Plan(NamedTuple):
+class _Schedule(NamedTuple):
     inputs: list[Node]
     steps: list[Node]  # in order
     outputs: list[Node]
-    smoothed: Node
+    augmented: Node
     differentiated: set[Node]
     kinks: dict[Node, Kink]
 
@@ -51,69 +50,76 @@ class Reading:
     curved: bool  # some kink's argument is not piecewise affine in x
     opaque: bool  # something that may be nonsmooth was left unread
     _oracle: Oracle  # a copy, which does not keep the first alive
-    _plan: _Plan | None = None
+    _schedule: _Schedule | None = None
 
     def relax(
         self, x: Array, parameters: Parameters, centres: tuple[Array, ...], stiffness: Array
     ) -> Relaxed:
-        """One pass through the loss. A stiffness of zero holds that kink's multiplier still."""
-        dtype, plan = self._oracle.layout.dtype, self._plan
+        """One pass through the loss, for a multiplier estimate and a penalty parameter per kink.
+
+        With a penalty of zero, a kink's multiplier is its estimate, projected onto its set.
+        """
+        dtype, schedule = self._oracle.layout.dtype, self._schedule
         nothing = jnp.zeros((), dtype)
-        if plan is None:
+        if schedule is None:
             value, gradient, aux = self._oracle.answer(x, parameters)
             sizes = jnp.zeros(0, dtype)
             return Relaxed(value, aux, value.astype(dtype), gradient, (), sizes, nothing)
 
         def run(x: Array, zeros: list[Array], last: list[Array]) -> tuple[Array, Any]:
             given = with_last(parameters, last)
-            values, pieces = _run(plan, x, given, centres, stiffness, zeros)
+            values, envelopes = _run(schedule, x, given, centres, stiffness, zeros)
             sizes = []
-            for node, kink in plan.kinks.items():
+            for node, kink in schedule.kinks.items():
                 arguments = prepared((values[a] for a in kink.arguments), working_dtype(node))
                 sizes.append(kink.size(jax.lax.stop_gradient(arguments)).astype(dtype))
-            outputs = [values[node] for node in plan.outputs]
-            return values[plan.smoothed], (outputs, pieces, jnp.stack(sizes))
+            outputs = [values[node] for node in schedule.outputs]
+            return values[schedule.augmented], (outputs, envelopes, jnp.stack(sizes))
 
-        (smoothed, (outputs, pieces, sizes)), (gradient, weights, payload) = jax.value_and_grad(
+        (smoothed, (outputs, envelopes, sizes)), (gradient, weights, payload) = jax.value_and_grad(
             run, (0, 1, 2), has_aux=True
         )(x, self.zeros(), parameters[-1:] if self._oracle.payload else [])
         gradient = jnp.concatenate([gradient, *payload])
         value, _, aux = jax.tree.unflatten(jax.tree.structure(self._oracle.outputs), outputs)
         concavity = nothing
-        for k, piece in enumerate(pieces):
-            concave = jnp.where(weights[k] < 0, -weights[k] * piece.shortfall, 0)
+        for k, one in enumerate(envelopes):
+            concave = jnp.where(weights[k] < 0, -weights[k] * one.duality_gap, 0)
             concavity += jnp.sum(concave).astype(dtype)
-        multipliers = tuple(piece.multiplier for piece in pieces)
+        multipliers = tuple(one.multiplier for one in envelopes)
         smoothed = smoothed.astype(dtype)
         return Relaxed(value, aux, smoothed, gradient, multipliers, sizes, concavity)
 
-    def saddle(
+    def augmented_lagrangian(
         self,
         x: Array,
         parameters: Parameters,
-        centres: tuple[Array, ...],
-        stiffness: Array,
+        estimates: tuple[Array, ...],
+        penalties: Array,
         zeros: list[Array],
     ) -> tuple[Array, tuple[Array, ...]]:
-        """`smoothed` and the multipliers, with second derivatives by x, `parameters` and `centres`.
+        """Its value and the multipliers, twice differentiable by x, `parameters` and `estimates`.
 
         The derivative by `zeros`, which are like `self.zeros()`, is the kinks' weights.
         """
-        if self._plan is None:
+        if self._schedule is None:
             return self._oracle.value(x, parameters).astype(x.dtype), ()
-        values, pieces = _run(self._plan, x, parameters, centres, stiffness, zeros, bent=True)
-        return values[self._plan.smoothed].astype(x.dtype), tuple(p.multiplier for p in pieces)
+        values, envelopes = _run(
+            self._schedule, x, parameters, estimates, penalties, zeros, second_order=True
+        )
+        return values[self._schedule.augmented].astype(x.dtype), tuple(
+            p.multiplier for p in envelopes
+        )
 
     @property
     def _kinks(self) -> list[tuple[Kink, jax.ShapeDtypeStruct]]:
-        kinks = [] if self._plan is None else self._plan.kinks.values()
+        kinks = [] if self._schedule is None else self._schedule.kinks.values()
         return list(zip(kinks, self.multipliers, strict=True))
 
     def zeros(self) -> list[Array]:
         return [jnp.zeros(kink.output_shape, like.dtype) for kink, like in self._kinks]
 
     def middles(self) -> tuple[Array, ...]:
-        """Centres that favour neither side of a kink."""
+        """Multiplier estimates that favour neither side of a kink."""
         return tuple(jnp.full(like.shape, kink.middle, like.dtype) for kink, like in self._kinks)
 
     def spread(self, weights: list[Array]) -> tuple[Array, ...]:
@@ -123,27 +129,28 @@ class Reading:
 
 
 def _run(
-    plan: _Plan,
+    schedule: _Schedule,
     x: Array,
     parameters: Parameters,
-    centres: tuple[Array, ...],
-    stiffness: Array,
+    estimates: tuple[Array, ...],
+    penalties: Array,
     zeros: list[Array],
-    bent: bool = False,
-) -> tuple[dict[Node, Any], list[Smoothed]]:
-    values, pieces = dict(zip(plan.inputs, (*parameters, x), strict=True)), list[Smoothed]()
-    for node in plan.steps:
-        if (kink := plan.kinks.get(node)) is not None:
-            k, working = len(pieces), working_dtype(node)
+    second_order: bool = False,
+) -> tuple[dict[Node, Any], list[Envelope]]:
+    values, envelopes = dict(zip(schedule.inputs, (*parameters, x), strict=True)), list[Envelope]()
+    for node in schedule.steps:
+        if (kink := schedule.kinks.get(node)) is not None:
+            k, working = len(envelopes), working_dtype(node)
             arguments = prepared((values[a] for a in node.inputs), working)
-            centre, rho = prepared((centres[k], stiffness[k]), working)
-            pieces.append((kink.bent if bent else kink.smooth)(arguments, centre, rho, zeros[k]))
-            values[node] = typed_like(node.aval, pieces[-1].output.reshape(node.shape))
-        elif bent and node.op == "sharp":
-            values[node] = node.apply(*(values[a] for a in node.inputs), bent=True)
+            estimate, penalty = prepared((estimates[k], penalties[k]), working)
+            envelope = kink.second_order_envelope if second_order else kink.envelope
+            envelopes.append(envelope(arguments, estimate, penalty, zeros[k]))
+            values[node] = typed_like(node.aval, envelopes[-1].output.reshape(node.shape))
+        elif second_order and node.op == "unsmoothed":
+            values[node] = node.apply(*(values[a] for a in node.inputs), second_order=True)
         else:
-            values[node] = _evaluated(node, values, node in plan.differentiated)
-    return values, pieces
+            values[node] = _evaluated(node, values, node in schedule.differentiated)
+    return values, envelopes
 
 
 def _evaluated(node: Node, values: dict[Node, Any], is_differentiated: bool) -> Any:
@@ -172,14 +179,16 @@ def _read(oracle: Oracle) -> Reading:
     graph, kinks = rewriting.graph, rewriting.kinks
     if not kinks:
         return Reading((), False, rewriting.opaque, oracle)
-    differentiated = ancestors([rewriting.smoothed])
+    differentiated = ancestors([rewriting.augmented])
     effects = [node for node in graph.nodes if node.has_effects]
     arguments = [node for kink in kinks.values() for node in kink.arguments]
     needed = differentiated | ancestors([*graph.outputs, *effects, *arguments, *kinks])
     steps = [node for node in graph.nodes[len(graph.inputs) :] if node in needed]
-    plan = _Plan(graph.inputs, steps, graph.outputs, rewriting.smoothed, differentiated, kinks)
+    schedule = _Schedule(
+        graph.inputs, steps, graph.outputs, rewriting.augmented, differentiated, kinks
+    )
     shapes = tuple(jax.ShapeDtypeStruct(k.shape, working_dtype(node)) for node, k in kinks.items())
-    return Reading(shapes, rewriting.curved, rewriting.opaque, oracle, plan)
+    return Reading(shapes, rewriting.curved, rewriting.opaque, oracle, schedule)
 
 
 _readings: weakref.WeakKeyDictionary[Oracle, Reading] = weakref.WeakKeyDictionary()

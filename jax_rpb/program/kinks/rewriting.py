@@ -1,4 +1,4 @@
-"""Add to the graph a second loss, in which the kinks are smoothed.
+"""Add to the graph the augmented Lagrangian: the loss with each kink smoothed, as in `forms`.
 
 Whether a kink is smoothed depends on what uses it. A smoothed `abs` can be negative, so its root or
 logarithm takes the true one; and its square is smooth already.
@@ -56,8 +56,10 @@ def _use_of(node: Node, place: int, use: Use) -> Use:
     return use if scales or node.op in MOVES or node.op in ("neg", "select_n") else signed
 
 
-def _exact(kink: Kink, like: Node, *values: Any, bent: bool = False) -> Any:
-    output = (kink.exactly_bent if bent else kink.exact)(prepared(values, working_dtype(like)))
+def _exact(kink: Kink, like: Node, *values: Any, second_order: bool = False) -> Any:
+    output = (kink.second_order_exact if second_order else kink.exact)(
+        prepared(values, working_dtype(like))
+    )
     return typed_like(like.aval, output.reshape(like.shape))
 
 
@@ -78,7 +80,7 @@ def _unbound(*_: Any) -> Any:
 
 
 class Rewriting:
-    """`smoothed` is the new loss. `kinks` gives the form of each of its nodes that is a kink."""
+    """`augmented` is the new loss. `kinks` gives the form of each of its nodes that is a kink."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.opaque = graph, False
@@ -89,7 +91,7 @@ class Rewriting:
         self._made: dict[Node, Node] = {}
         self._branches = branches.written_with_branches(graph)
         self._idioms = spellings.smooth_idioms(ancestors(graph.outputs[:1]))
-        self.smoothed = self._rewritten(graph.outputs[0])
+        self.augmented = self._rewritten(graph.outputs[0])
         self._absorb_sums()
 
     def _rewritten(self, root: Node) -> Node:
@@ -125,12 +127,12 @@ class Rewriting:
         if found is None:
             return (yield from self._as_it_is(node, use))
         if node in self._idioms or (Use.POWER in use and found.vanishes):
-            return (yield from self._left_sharp(node, found, Use.ANY))
+            return (yield from self._unsmoothed(node, found, Use.ANY))
         if Use.SIGNED in use:
             self.opaque |= (
                 isinstance(found, Choice) or node.exponent is None or operations.is_nonsmooth(node)
             )
-            return (yield from self._left_sharp(node, found, Use.SIGNED))
+            return (yield from self._unsmoothed(node, found, Use.SIGNED))
         if node not in self._made:
             self._made[node] = yield from self._smoothed(node, found)
         return self._made[node]
@@ -157,14 +159,14 @@ class Rewriting:
             inputs.append((yield argument, use) if argument.slopes else argument)
         return tuple(inputs)
 
-    def _left_sharp(self, node: Node, kink: Kink, use: Use) -> Steps:
+    def _unsmoothed(self, node: Node, kink: Kink, use: Use) -> Steps:
         if kink.provisos or not (isinstance(kink, Choice) or kink.vanishes):
             return (yield from self._with_new_inputs(node, use))
         inputs = yield from self._arguments(kink, use if isinstance(kink, Choice) else Use.ANY)
         apply = functools.partial(_exact, kink, node)
-        sharp = self.graph.add(Node("sharp", inputs, node.aval, apply), node)
-        sharp.sign = Sign.NONNEGATIVE if kink.vanishes and node.sign else Sign.UNKNOWN
-        return sharp
+        exact = self.graph.add(Node("unsmoothed", inputs, node.aval, apply), node)
+        exact.sign = Sign.NONNEGATIVE if kink.vanishes and node.sign else Sign.UNKNOWN
+        return exact
 
     def _unread(self, node: Node) -> Node:
         self.opaque = True
@@ -173,7 +175,7 @@ class Rewriting:
 
     def _as_it_is(self, node: Node, use: Use) -> Steps:
         jumps = any(operand.dependence == Dependence.JUMPS for operand in node.inputs)
-        # Smoothing one side of a switch would tear the loss apart where the sides meet.
+        # Smoothing one side of a switch would make the loss jump where the sides meet.
         if jumps and node.op not in ("add", "sub") and not _is_guard(node):
             return self._unread(node)
         if operations.calls_back(node):  # it must run once
@@ -190,14 +192,14 @@ class Rewriting:
         for place, operand in enumerate(node.inputs):
             wanted = _use_of(node, place, use)
             new = yield operand, wanted
-            # Smoothed, it may dip below zero, where a power would rise again and not be convex.
+            # Smoothed, it may fall below zero, where a power would rise again and not be convex.
             if wanted == Use.POWER and node.exponent and operand.sign and not new.sign:
                 new = self.graph.add(Node("max", (new,), new.aval, _positive_part), ())
             inputs.append(new)
         return self.graph.rebuilt(node, inputs)
 
     def _stopped(self, node: Node) -> Steps:
-        """The shift in `logsumexp` must follow the smoothed entries, or their sum could vanish."""
+        """The shift in `logsumexp` must be the smoothed entries', or their sum could vanish."""
         if node.op == "reduce_max":
             return self.graph.rebuilt(node, [self._done.get((a, Use.ANY), a) for a in node.inputs])
         if node.op not in _SHIFTS:
@@ -211,7 +213,7 @@ class Rewriting:
     def _absorb_sums(self) -> None:
         """A kink that is only summed has one weight, which spares several passes over memory."""
         users = collections.defaultdict[Node, list[Node]](list)
-        for node in ancestors([self.smoothed]):
+        for node in ancestors([self.augmented]):
             for operand in node.inputs:
                 users[operand].append(node)
         for node, kink in list(self.kinks.items()):

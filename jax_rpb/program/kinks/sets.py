@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 # A difference this large comes from a mask or an absent bound, like -1e30. It counts as infinite.
-FAR = 1e29
+AS_INFINITE = 1e29
 # Entries are cut down to this before they are squared, so that float32 does not overflow.
 SQUARABLE = 1e15
 # Up to this many pairs of entries, comparing them all is quicker than a loop, and compiles sooner.
@@ -19,8 +19,8 @@ FEW_PAIRS = 4096
 # A sum of this many is written out, so that XLA fuses it with what follows.
 SHORT_AXIS = 3
 # Bisection alone narrows a bracket to rounding in fewer steps.
-MOST_STEPS = 100
-SAMPLE = 2048
+MOST_BISECTIONS = 100
+SAMPLE = 2048  # entries, from which `typical_size` is taken
 
 Axes = tuple[int, ...]
 
@@ -51,13 +51,13 @@ def _simplex_threshold(v: Array, axes: Axes) -> Array:
         return jnp.max(candidates, axes, keepdims=True)
 
     # Michelot's iteration is Newton's from below, so it rises to the root and stops.
-    def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def iterate(state: tuple[Array, Array]) -> tuple[Array, Array]:
         old = state[0]
         new = jnp.maximum(old, for_entries(v > old, v, axes))
         return new, jnp.any(new > old)
 
     start = jnp.full_like(_total(v, axes), -1)
-    return jax.lax.while_loop(lambda state: state[1], rise, (start, jnp.array(True)))[0]
+    return jax.lax.while_loop(lambda state: state[1], iterate, (start, jnp.array(True)))[0]
 
 
 def _onto_simplex(v: Array, axes: Axes) -> Array:
@@ -86,7 +86,7 @@ def _onto_capped_simplex(v: Array, axis: int, count: int) -> Array:
         newton = threshold + excess / jnp.maximum(free, 1)
         new = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
         moves = (jnp.abs(excess) > tolerance) & (newton != threshold) & (new != threshold)
-        going = jnp.any(moves) & (steps < MOST_STEPS)
+        going = jnp.any(moves) & (steps < MOST_BISECTIONS)
         return jnp.where(moves, new, threshold), low, high, steps + 1, going
 
     zeros = jnp.zeros_like(_total(v, (axis,)))
@@ -105,8 +105,8 @@ class Set(abc.ABC):
         """The nearest point of the set."""
 
     @abc.abstractmethod
-    def follow(self, v: Array, change: Array) -> Array:
-        """The derivative of `project`. Right on an edge, it is that from the inside."""
+    def project_jvp(self, v: Array, change: Array) -> Array:
+        """The JVP of `project` at `v`. On the boundary of the set, it is that from the inside."""
 
     @abc.abstractmethod
     def support(self, z: Array) -> Array:
@@ -116,8 +116,9 @@ class Set(abc.ABC):
         """`z` less a part that has one product with every `u` in the set, and that product."""
         return z, None
 
-    def pulled(self, centre: Array, stiffness: Array, z: Array) -> Array:
-        return centre + stiffness * z
+    def updated(self, estimate: Array, penalty: Array, z: Array) -> Array:
+        """The multiplier update, before its projection."""
+        return estimate + penalty * z
 
     def products(self, u: Array, z: Array) -> Array:
         return u * z
@@ -132,7 +133,7 @@ class Interval(Set):
     def project(self, v: Array) -> Array:
         return jnp.clip(v, self.low, 1)
 
-    def follow(self, v: Array, change: Array) -> Array:
+    def project_jvp(self, v: Array, change: Array) -> Array:
         return jnp.where((self.low <= v) & (v <= 1), change, 0)
 
     def support(self, z: Array) -> Array:
@@ -143,7 +144,7 @@ class Interval(Set):
 class Ball(Set):
     """Gives the 2-norm, or that of the positive part.
 
-    The second is for nonnegative entries. Smoothed, they may dip below zero, where the first would
+    The second is for nonnegative entries. Smoothed, they may fall below zero, where the first would
     rise again and so not be convex.
     """
 
@@ -156,7 +157,7 @@ class Ball(Set):
         v = jnp.clip(v, 0 if self.one_sided else -SQUARABLE, SQUARABLE)
         return v * jax.lax.rsqrt(jnp.maximum(_total(v * v, self.axes), 1))
 
-    def follow(self, v: Array, change: Array) -> Array:
+    def project_jvp(self, v: Array, change: Array) -> Array:
         change = jnp.where(v >= 0, change, 0) if self.one_sided else change
         u, v = self.project(v), jnp.clip(v, 0 if self.one_sided else -SQUARABLE, SQUARABLE)
         square = _total(v * v, self.axes)
@@ -178,7 +179,7 @@ class Simplex(Set):
             return _onto_simplex(v, self.axes)
         return _onto_capped_simplex(v, self.axes[0], self.count)
 
-    def follow(self, v: Array, change: Array) -> Array:
+    def project_jvp(self, v: Array, change: Array) -> Array:
         u = self.project(v)
         is_free = (u > 0) & (u < 1)
         change, count = jnp.where(is_free, change, 0), _total(is_free.astype(v.dtype), self.axes)
@@ -196,8 +197,8 @@ class Simplex(Set):
             level = _kth_largest(z, self.axes[0], self.count)
         return _below(level, z), self.count * jnp.squeeze(level, self.axes)
 
-    def pulled(self, centre: Array, stiffness: Array, z: Array) -> Array:
-        return jnp.where(jnp.abs(z) >= FAR, z, centre + stiffness * z)
+    def updated(self, estimate: Array, penalty: Array, z: Array) -> Array:
+        return jnp.where(jnp.abs(z) >= AS_INFINITE, z, estimate + penalty * z)
 
     def products(self, u: Array, z: Array) -> Array:
         return jnp.where(u == 0, 0, u * z)
@@ -217,8 +218,8 @@ class Diamond(Set):
         face = Simplex(self.axes, self.count).project(jnp.abs(v))
         return jnp.sign(v) * jnp.where(self._is_inside(v), jnp.minimum(jnp.abs(v), 1), face)
 
-    def follow(self, v: Array, change: Array) -> Array:
-        face = Simplex(self.axes, self.count).follow(jnp.abs(v), jnp.sign(v) * change)
+    def project_jvp(self, v: Array, change: Array) -> Array:
+        face = Simplex(self.axes, self.count).project_jvp(jnp.abs(v), jnp.sign(v) * change)
         inside = jnp.where(jnp.abs(v) <= 1, change, 0)
         return jnp.where(self._is_inside(v), inside, jnp.sign(v) * face)
 
@@ -233,7 +234,7 @@ def _product(left: Array, diagonal: Array, right: Array) -> Array:
 def _quotients(values: Array, images: Array, sign: int) -> Array:
     """`(images_i + sign images_j) / (values_i + sign values_j)`, for a spectrum's projection.
 
-    Two images that both follow their values give 1, however close those are.
+    Where the projection clips neither value, the quotient is 1, however close they are.
     """
 
     def pairs(vector: Array) -> Array:
@@ -246,11 +247,11 @@ def _quotients(values: Array, images: Array, sign: int) -> Array:
     return jnp.where(both & ((sign < 0) | (bottom == 0)), 1, quotients)
 
 
-def _with_diagonal(apart: Array, over: Set, values: Array, turned: Array) -> Array:
-    """On the diagonal of a change, `turned` to the axes, the spectrum follows its own set."""
-    identity = jnp.broadcast_to(jnp.eye(values.shape[-1], dtype=bool), turned.shape)
-    diagonal = over.follow(values, jnp.sum(jnp.where(identity, turned, 0), -1))
-    return jnp.where(identity, diagonal[..., None], apart)
+def _with_diagonal(off_diagonal: Array, over: Set, values: Array, rotated: Array) -> Array:
+    """`off_diagonal`, with the diagonal that the JVP of the spectrum's own projection gives."""
+    identity = jnp.broadcast_to(jnp.eye(values.shape[-1], dtype=bool), rotated.shape)
+    diagonal = over.project_jvp(values, jnp.sum(jnp.where(identity, rotated, 0), -1))
+    return jnp.where(identity, diagonal[..., None], off_diagonal)
 
 
 @dataclass(frozen=True)
@@ -263,12 +264,12 @@ class Eigenvalues(Set):
         values, vectors = jnp.linalg.eigh(v)
         return _product(vectors, Simplex(self.axes[:1], self.count).project(values), vectors.mT)
 
-    def follow(self, v: Array, change: Array) -> Array:
+    def project_jvp(self, v: Array, change: Array) -> Array:
         """The formula of Daleckii and Krein."""
         (values, vectors), over = jnp.linalg.eigh(v), Simplex(self.axes[:1], self.count)
-        turned = vectors.mT @ ((change + change.mT) / 2) @ vectors
-        apart = _quotients(values, over.project(values), -1) * turned
-        return vectors @ _with_diagonal(apart, over, values, turned) @ vectors.mT
+        rotated = vectors.mT @ ((change + change.mT) / 2) @ vectors
+        off_diagonal = _quotients(values, over.project(values), -1) * rotated
+        return vectors @ _with_diagonal(off_diagonal, over, values, rotated) @ vectors.mT
 
     def support(self, z: Array) -> Array:
         return jnp.sum(jnp.linalg.eigvalsh(z)[..., -self.count :], -1)
@@ -294,27 +295,29 @@ class SingularValues(Set):
         is_nuclear = self.count == values.shape[-1]
         return Interval((), -1) if is_nuclear else Diamond(self.axes[:1], self.count)
 
-    def follow(self, v: Array, change: Array) -> Array:
+    def project_jvp(self, v: Array, change: Array) -> Array:
         if v.shape[-2] < v.shape[-1]:
-            return self.follow(v.mT, change.mT).mT
+            return self.project_jvp(v.mT, change.mT).mT
         left, values, right = jnp.linalg.svd(v, full_matrices=False)
         over, change = self._spectra(values), change @ right.mT
-        images, turned = over.project(values), left.mT @ change
+        images, rotated = over.project(values), left.mT @ change
         sums = _quotients(values, images, 1)
-        apart = _quotients(values, images, -1) * (turned + turned.mT) + sums * (turned - turned.mT)
-        beside = (change - left @ turned) * jnp.diagonal(sums, 0, -2, -1)[..., None, :]
-        return (left @ _with_diagonal(apart / 2, over, values, turned) + beside) @ right
+        off_diagonal = _quotients(values, images, -1) * (rotated + rotated.mT) + sums * (
+            rotated - rotated.mT
+        )
+        complement = (change - left @ rotated) * jnp.diagonal(sums, 0, -2, -1)[..., None, :]
+        return (left @ _with_diagonal(off_diagonal / 2, over, values, rotated) + complement) @ right
 
     def support(self, z: Array) -> Array:
         return jnp.sum(jnp.linalg.svd(z, compute_uv=False)[..., : self.count], -1)
 
 
 def typical_size(z: Array) -> Array:
-    """The root mean square of the entries that are not `FAR`, without overflow."""
+    """The root mean square of the entries that are not `AS_INFINITE`, without overflow."""
     # A large array's is taken from a sample, with a stride that its rows do not share.
     strides = itertools.count(max(z.size // SAMPLE, 1))
     z = z.ravel()[:: next(stride for stride in strides if math.gcd(stride, z.size) == 1)]
-    is_far = jnp.abs(z) >= FAR
+    is_far = jnp.abs(z) >= AS_INFINITE
     sizes = jnp.where(is_far, 0, jnp.abs(z))
     scale = jnp.maximum(jnp.max(sizes), jnp.finfo(z.dtype).tiny)
     count = jnp.maximum(math.prod(z.shape) - jnp.sum(is_far, dtype=z.dtype), 1)

@@ -1,4 +1,4 @@
-"""A rough inverse of the smoothed loss's Hessian in the free variables, as a preconditioner."""
+"""An approximate inverse of the augmented Lagrangian's Hessian H in the free variables."""
 
 from typing import NamedTuple
 
@@ -12,20 +12,20 @@ from jax_rpb.derivative.optimality.minres import Linear
 from jax_rpb.derivative.optimality.saddle import Scales
 
 COLUMNS_AT_ONCE = 128
-RIDGE = 4.0  # roundings of the diagonal
-STALE = 0.01  # the change in a product with the Hessian that calls for a new factor
-ALIKE = 30.0  # slopes within this ratio of the typical one show no unit of their own
-DOUBTFUL = 1e3  # ridges: a pivot this small may belong to a flat direction
+DIAGONAL_SHIFT = 4.0  # the least, in roundings of the diagonal
+STALE = 0.01  # the relative change in a product with H that calls for a new factor
+SAME_UNIT = 30.0  # slopes within this ratio of the typical one show no unit of their own
+SMALL_PIVOT = 1e3  # shifts: a pivot this small may belong to a flat direction
 FLAT_POWER = 1.5  # of eps. Along one direction, a curvature is known far better than in a matrix
 
 
 class Inverse(NamedTuple):
-    """Of `H + ridge * diagonal`. With no `root`, of the diagonal alone."""
+    """Of `H + shift * diagonal`. With no `root`, of the diagonal alone."""
 
     diagonal: Array
-    ridge: Array
+    shift: Array
     root: Array | None  # the inverse of a Cholesky factor, with the diagonal scaled to 1
-    mark: Array  # the product by which to tell that H has changed
+    test_product: Array  # H times a test vector, by which to tell that H has changed
 
     def apply(self, vector: Array) -> Array:
         if self.root is None:
@@ -49,7 +49,7 @@ def _columns(product: Linear, columns: Array) -> Array:
 
 
 def _scaled(product: Linear, scales: Scales, free: Array) -> tuple[Array, Array]:
-    """The Hessian over its diagonal, and that diagonal. A held variable's is 1."""
+    """The Hessian over its diagonal, and that diagonal. That is 1 for a variable on a bound."""
     matrix = _columns(product, jnp.eye(free.size, dtype=scales.slopes.dtype))
     matrix = (matrix + matrix.T) / 2 + jnp.diag(jnp.where(free, 0, 1).astype(matrix.dtype))
     diagonal, usual = jnp.abs(jnp.diag(matrix)), numerics.ratio(scales.slopes, scales.variables)
@@ -58,21 +58,21 @@ def _scaled(product: Linear, scales: Scales, free: Array) -> tuple[Array, Array]
     return scale[:, None] * matrix * scale[None], diagonal
 
 
-def _factored(product: Linear, scales: Scales, free: Array, mark: Array) -> Inverse:
+def _factored(product: Linear, scales: Scales, free: Array, test_product: Array) -> Inverse:
     matrix, diagonal = _scaled(product, scales, free)
     identity = jnp.eye(free.size, dtype=matrix.dtype)
 
     def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        ridge = 10 * last[0]
-        return ridge, jax.lax.linalg.cholesky(matrix + ridge * identity, symmetrize_input=False)
+        shift = 10 * last[0]
+        return shift, jax.lax.linalg.cholesky(matrix + shift * identity, symmetrize_input=False)
 
     def has_failed(last: tuple[Array, Array]) -> Array:
         return ~jnp.all(jnp.diag(last[1]) > 0) & (last[0] < free.size)
 
-    first = jnp.full((), RIDGE * numerics.eps(matrix) / 10, matrix.dtype), 0 * identity
-    ridge, factor = jax.lax.while_loop(has_failed, attempt, first)
+    first = jnp.full((), DIAGONAL_SHIFT * numerics.eps(matrix) / 10, matrix.dtype), 0 * identity
+    shift, factor = jax.lax.while_loop(has_failed, attempt, first)
     root = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    return Inverse(diagonal, ridge, root, mark)
+    return Inverse(diagonal, shift, root, test_product)
 
 
 def _units(scales: Scales) -> Array:
@@ -81,25 +81,28 @@ def _units(scales: Scales) -> Array:
     logs = jnp.log(jnp.where(known, scales.slopes, 1))
     typical = numerics.ratio(jnp.sum(logs), jnp.sum(known, dtype=logs.dtype))
     ratios = jnp.exp(jnp.where(known, typical - logs, 0))
-    return jnp.where((ratios > ALIKE) | (ratios < 1 / ALIKE), ratios, 1)
+    return jnp.where((ratios > SAME_UNIT) | (ratios < 1 / SAME_UNIT), ratios, 1)
 
 
 def renewed(old: Inverse, product: Linear, scales: Scales, free: Array) -> Inverse:
     """`product` is zero in the rows and columns of the variables that are not `free`."""
     units = _units(scales) if old.root is None else scales.variables
-    probe = units * signs(0, units)
-    mark = product(probe)
+    test_vector = units * signs(0, units)
+    test_product = product(test_vector)
     if old.root is None:
-        # The second stands in where no kink is active and nothing bends.
+        # The second stands in where no kink is active and the loss has no curvature.
         least = numerics.ratio(scales.slopes @ units, jnp.max(scales.variables / units))
-        usual = jnp.maximum(jnp.abs(mark @ probe), least)
+        usual = jnp.maximum(jnp.abs(test_product @ test_vector), least)
         level = jnp.where(usual > 0, usual, 1) / units.size
         return Inverse(
-            level / units**2, jnp.full_like(level, RIDGE * numerics.eps(mark)), None, mark
+            level / units**2,
+            jnp.full_like(level, DIAGONAL_SHIFT * numerics.eps(test_product)),
+            None,
+            test_product,
         )
-    allowed = STALE * (jnp.abs(old.mark) + old.diagonal * jnp.abs(probe))
-    is_stale = (old.ridge == 0) | jnp.any(jnp.abs(mark - old.mark) > allowed)
-    return numerics.when(is_stale, lambda _: _factored(product, scales, free, mark), old)
+    allowed = STALE * (jnp.abs(old.test_product) + old.diagonal * jnp.abs(test_vector))
+    is_stale = (old.shift == 0) | jnp.any(jnp.abs(test_product - old.test_product) > allowed)
+    return numerics.when(is_stale, lambda _: _factored(product, scales, free, test_product), old)
 
 
 def flat_directions(inverse: Inverse, product: Linear, scales: Scales, free: Array) -> Array:
@@ -115,5 +118,5 @@ def flat_directions(inverse: Inverse, product: Linear, scales: Scales, free: Arr
         axes /= jnp.max(jnp.abs(axes), axis=1, keepdims=True)
         return jnp.linalg.qr(axes[order].T)[0] * is_flat[order][None]
 
-    may_be = jnp.max(jnp.sum(inverse.root**2, axis=1)) * DOUBTFUL * inverse.ridge > 1
+    may_be = jnp.max(jnp.sum(inverse.root**2, axis=1)) * SMALL_PIVOT * inverse.shift > 1
     return numerics.when(may_be, find, jnp.zeros_like(inverse.root))
