@@ -25,7 +25,7 @@ SlopesJvp = Callable[[Array], Slopes]  # the JVP of `Saddle.slopes`
 SLOPE_ROUNDINGS = 4.0  # times the accuracy, for a gradient, which is a long sum
 # An error of this many accuracies is accepted, once so many steps have not halved it.
 ACCEPTED_ERROR, MOST_WAITS = 16.0, 2
-# A large penalty converges in few steps, but magnifies the rounding in the multipliers. So it terms
+# A large penalty converges in few steps, but magnifies the rounding in the multipliers. So it rises
 # where they move slowly, and returns to the usual one for the test of optimality.
 PENALTY_POWER, MATRIX_FREE_PENALTY = 0.25, 100.0  # of eps; and where there is no matrix
 PENALTY_FACTOR, LARGEST_PENALTY = 8.0, 0.01  # the second in inverse roundings

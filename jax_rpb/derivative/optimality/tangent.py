@@ -53,10 +53,8 @@ class Linearisation:
         box = self.saddle.domain.box
         if box is None or changes.lower is changes.upper is None:
             return None
-        no_penalties, parameters = (
-            jnp.zeros_like(self.scales.kinks),
-            [*changes.parameters, *self.extras],
-        )
+        no_penalties = jnp.zeros_like(self.scales.kinks)
+        parameters = [*changes.parameters, *self.extras]
         has_positive_slope = self.saddle.gradient(at.x, at.estimates, no_penalties, parameters) > 0
         on_lower = jnp.where(box.pinned, has_positive_slope, at.x == box.lower)
         return changes.on_bounds(at.active & on_lower, at.active & ~on_lower)

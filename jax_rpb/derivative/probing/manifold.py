@@ -35,7 +35,7 @@ LARGEST_RISE = 30.0  # radii by which a step may raise the loss before the radiu
 # Where the pieces' Hessians differ, their sum can be all rounding, as at the tip of a cone. Two
 # rounds of independent probes must then agree on it to this share, by the dtype's size.
 AGREEMENT = {4: 0.02, 8: 3e-4}
-# Close to such a tip, rounding also makes real curvature look flat. A flat direction is is_trusted
+# Close to such a tip, rounding also makes real curvature look flat. A flat direction is trusted
 # only at this many times the first radius.
 FLATNESS_RADIUS = 10.0
 EQUAL_HESSIAN_POWER = 0.4  # Hessians are equal if they differ by less than eps to this power
