@@ -98,8 +98,8 @@ def on_smooth_form(problem: Constrained, method: str) -> Result:
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         points.add(hash(z.tobytes()))
-        bend = hessian @ z
-        return z @ (bend / 2 + form.cost), bend + form.cost
+        product = hessian @ z
+        return z @ (product / 2 + form.cost), product + form.cost
 
     lower, upper = (np.broadcast_to(end, form.rows.shape[:1]) for end in form.limits)
     rows = form.rows.toarray() if dense else form.rows

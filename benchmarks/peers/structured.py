@@ -136,7 +136,7 @@ def _chambolle_pock(
 
 
 def _onto_simplex(points: Array) -> Array:
-    """Along the last axis, by raising a threshold until it settles. XLA's sort is far slower."""
+    """Along the last axis, by raising a threshold until it is fixed. XLA's sort is far slower."""
 
     def raised(level: Array) -> Array:
         above = points > level

@@ -19,7 +19,7 @@ class Data(NamedTuple):
 
     rows: Any
     targets: Any
-    bends: Any  # the curvature of each piece of the maximum
+    curvatures: Any  # of each piece of the maximum
     weights: Any  # of: positive parts, negative parts, the maximum, squares, |z|_1, the norm
     units: Any
     shift: Any
@@ -32,7 +32,7 @@ def loss(x: Array, data: Data) -> Array:
     terms = [
         jnp.mean(jnp.maximum(residuals, 0)),
         jnp.mean(jnp.maximum(-residuals, 0)),
-        jnp.max(residuals + data.bends * (z @ z)),
+        jnp.max(residuals + data.curvatures * (z @ z)),
         jnp.mean(residuals**2),
         jnp.sum(jnp.abs(z)),
         jnp.sqrt(jnp.mean(residuals**2)),
@@ -59,7 +59,7 @@ class Instance(NamedTuple):
 
 def _objective(z: Any, data: Data) -> Any:
     residuals, count = data.rows @ z - data.targets, len(data.rows)
-    pieces = residuals + data.bends * cp.sum_squares(z) if data.bends.any() else residuals
+    pieces = residuals + data.curvatures * cp.sum_squares(z) if data.curvatures.any() else residuals
     terms = [
         cp.sum(cp.pos(residuals)) / count,
         cp.sum(cp.neg(residuals)) / count,
@@ -92,7 +92,7 @@ def draw(seed: int, n: int, dtype: Any = np.float64, family: str | None = None) 
         "hinge": [1, 0, 0, 0, 0.03, 0],
         "root_lasso": [0, 0, 0, 0, 0.1, 1],
     }[family]
-    bends = 10 ** rng.uniform(-2, 0.5, count) * (family == "max_quadratic")
+    curvatures = 10 ** rng.uniform(-2, 0.5, count) * (family == "max_quadratic")
 
     spread, size = rng.choice([0, 0, 1, 3]), rng.choice([0, 0, 0, -4, 4])
     units = 10 ** (rng.uniform(-spread, spread, n) + size)
@@ -102,7 +102,7 @@ def draw(seed: int, n: int, dtype: Any = np.float64, family: str | None = None) 
     x0 = distance * rng.normal(size=n) / units + rng.choice([0, 1]) * shift
     gain = 10.0 ** rng.choice([0, 0, -9, -4, 4, 9])
     data = Data(
-        *(np.asarray(p, dtype) for p in (rows, targets, bends, weights, units, shift, gain))
+        *(np.asarray(p, dtype) for p in (rows, targets, curvatures, weights, units, shift, gain))
     )
 
     exact = Data(*(np.asarray(part, np.float64) for part in data))

@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.problems.constrained import Constrained, Limited
-from benchmarks.problems.models import TV_WEIGHT, _photo, _regression, _shrunk, _sparse, _variation
+from benchmarks.problems.models import (
+    TV_WEIGHT,
+    grey_photo,
+    regression_data,
+    shrunk_photo,
+    sparse_vector,
+    total_variation,
+)
 from benchmarks.references import conic
 from benchmarks.references.conic import norm, squares
 
@@ -74,7 +81,7 @@ def _nonnegative_fit(rng: np.random.Generator) -> Constrained:
     def loss(xp: Any, x: Any, rows: Any, targets: Any) -> Any:
         return _l1(xp, rows @ x - targets)
 
-    data = _regression(rng, 200, abs(_sparse(rng, 80, 0.5)))
+    data = regression_data(rng, 200, abs(sparse_vector(rng, 80, 0.5)))
     return _model("nonnegative_l1_80", loss, np.zeros(80), data, (0.0, None))
 
 
@@ -92,8 +99,8 @@ def _l1_ball(rng: np.random.Generator) -> Constrained:
     def loss(xp: Any, x: Any, rows: Any, targets: Any) -> Any:
         return squares(xp, rows @ x - targets)
 
-    truth = _sparse(rng, 100, 0.3)
-    rows, targets = _regression(rng, 150, truth)
+    truth = sparse_vector(rng, 100, 0.3)
+    rows, targets = regression_data(rng, 150, truth)
     constraints = [(_l1, None, abs(truth).sum() / 2)]
     data = 40 * rows, 40 * targets  # for a loss near 1e6, beside a constraint near 10
     return _model("l1_ball_100", loss, np.zeros(100), data, constraints=constraints)
@@ -101,10 +108,10 @@ def _l1_ball(rng: np.random.Generator) -> Constrained:
 
 def _boxed_denoising(rng: np.random.Generator) -> Constrained:
     def loss(xp: Any, image: Any, noisy: Any) -> Any:
-        return squares(xp, image - noisy) / 2 + TV_WEIGHT * _variation(xp, image)
+        return squares(xp, image - noisy) / 2 + TV_WEIGHT * total_variation(xp, image)
 
     # Denoising stays within its data's range, so the contrast is raised until both bounds bind.
-    photo = _photo("china.jpg")[100:228:2, 200:328:2]
+    photo = grey_photo("china.jpg")[100:228:2, 200:328:2]
     noisy = 2 * photo - 0.6 + 0.1 * rng.normal(size=(64, 64))
     return _model("boxed_tv_4096", loss, np.zeros((64, 64)), (noisy,), (0.0, 1.0))
 
@@ -134,7 +141,7 @@ def _svm_dual(rng: np.random.Generator) -> Constrained:
     def balance(_: Any, x: Any, rows: Any, signs: Any) -> Any:
         return signs @ x
 
-    rows, scores = _regression(rng, 250, rng.normal(size=20) / 4)
+    rows, scores = regression_data(rng, 250, rng.normal(size=20) / 4)
     data = rows, np.sign(scores + 0.3)
     return _model("svm_dual_250", loss, np.zeros(250), data, (0.0, 1.0), [(balance, 0.0, 0.0)])
 
@@ -160,18 +167,18 @@ def _chebyshev_in_ball(rng: np.random.Generator) -> Constrained:
         return norm(xp, x)
 
     truth = rng.normal(size=60)
-    data, ball = _regression(rng, 300, truth), (length, None, np.linalg.norm(truth) / 2)
+    data, ball = regression_data(rng, 300, truth), (length, None, np.linalg.norm(truth) / 2)
     return _model("chebyshev_ball_60", loss, np.zeros(60), data, constraints=[ball])
 
 
 def _least_variation(rng: np.random.Generator) -> Constrained:
     def loss(xp: Any, image: Any, _: Any) -> Any:
-        return _variation(xp, image)
+        return total_variation(xp, image)
 
     def misfit(xp: Any, image: Any, noisy: Any) -> Any:
         return norm(xp, (image - noisy).flatten(order="C"))
 
-    noisy = _shrunk("flower.jpg", 32) + 0.1 * rng.normal(size=(32, 32))
+    noisy = shrunk_photo("flower.jpg", 32) + 0.1 * rng.normal(size=(32, 32))
     return _model("least_tv_1024", loss, noisy, (noisy,), constraints=[(misfit, None, 0.1 * 32)])
 
 

@@ -16,7 +16,7 @@ FLAT = 1e-8  # neighbours nearer than this in Clarabel's solution are in one reg
 
 def photos(side: int) -> tuple[np.ndarray, np.ndarray]:
     """The clean one and the noisy one, exact in float32."""
-    clean = models._shrunk("china.jpg", side)
+    clean = models.shrunk_photo("china.jpg", side)
     noisy = clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape)
     return clean.astype(np.float32).astype(float), noisy.astype(np.float32).astype(float)
 
@@ -27,7 +27,7 @@ def _loss(image: Array, weight: Array, noisy: Array) -> Array:
         down, right = (jnp.abs(jnp.diff(image, axis=axis)) for axis in (0, 1))
         penalty = jnp.sum(weight[:-1] * down) + jnp.sum(weight[:, :-1] * right)
     else:
-        penalty = weight * models._variation(jnp, image)
+        penalty = weight * models.total_variation(jnp, image)
     return jnp.sum((image - noisy) ** 2) / 2 + penalty
 
 

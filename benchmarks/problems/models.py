@@ -73,11 +73,11 @@ def _cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtypes.get(leaf.dtype.kind)), tree)
 
 
-def _photo(name: str) -> np.ndarray:
+def grey_photo(name: str) -> np.ndarray:
     return datasets.load_sample_image(name).mean(2) / 255
 
 
-def _variation(xp: Any, image: Any) -> Any:
+def total_variation(xp: Any, image: Any) -> Any:
     """Anisotropic total variation. Here and below, `xp` is `jax.numpy` or `cvxpy`."""
     return xp.sum(xp.abs(image[1:] - image[:-1])) + xp.sum(xp.abs(image[:, 1:] - image[:, :-1]))
 
@@ -91,7 +91,7 @@ def _deviations(xp: Any, x: Any, rows: Any, targets: Any) -> Any:
 
 
 def _denoising(xp: Any, image: Any, noisy: Any) -> Any:
-    return xp.sum((image - noisy) ** 2) / 2 + TV_WEIGHT * _variation(xp, image)
+    return xp.sum((image - noisy) ** 2) / 2 + TV_WEIGHT * total_variation(xp, image)
 
 
 def _multiclass(xp: Any, weights: Any, rows: Any, one_hot: Any) -> Any:
@@ -127,7 +127,7 @@ def coupled() -> list[Problem]:
     lasso = wide, wide @ sparse + 0.02 * rng.normal(size=300)
     tall = rng.normal(size=(1200, 400))
     lad = tall, tall @ rng.normal(size=400) + rng.standard_t(2, size=1200)
-    noisy = _photo("china.jpg")[100:228:2, 200:328:2] + 0.1 * rng.normal(size=(64, 64))
+    noisy = grey_photo("china.jpg")[100:228:2, 200:328:2] + 0.1 * rng.normal(size=(64, 64))
     pixels, labels = datasets.load_digits(return_X_y=True)
     digits = pixels[:900] / 16, np.eye(10)[labels[:900]]
     series = np.cumsum(np.repeat(rng.normal(size=10), 50)) / 20 + 0.3 * rng.normal(size=500)
@@ -169,9 +169,9 @@ def curved() -> list[Problem]:
     return [*valleys, *chains, hs78]
 
 
-def _shrunk(name: str, side: int) -> np.ndarray:
+def shrunk_photo(name: str, side: int) -> np.ndarray:
     """The middle square of a photo, by nearest neighbours, which keep its edges sharp."""
-    photo = _photo(name)
+    photo = grey_photo(name)
     height, width = photo.shape
     index = np.linspace(0, height - 1, side).round().astype(int)
     return photo[np.ix_(index, index + (width - height) // 2)]
@@ -179,7 +179,9 @@ def _shrunk(name: str, side: int) -> np.ndarray:
 
 def denoising(side: int) -> Problem:
     """The loss of `tv_4096` on a larger picture. Clarabel is slow to give `best` for a big one."""
-    noisy = _shrunk("china.jpg", side) + 0.1 * np.random.default_rng(0).normal(size=(side, side))
+    noisy = shrunk_photo("china.jpg", side) + 0.1 * np.random.default_rng(0).normal(
+        size=(side, side)
+    )
     return _from_zero(f"denoising_{side}", _denoising, (side, side), (noisy,))
 
 
@@ -203,14 +205,14 @@ def network(seed: int) -> Problem:
     return Problem(f"network_{seed}", _network_loss, layers, (inputs, targets))
 
 
-def _regression(rng: np.random.Generator, count: int, x: np.ndarray) -> tuple[np.ndarray, ...]:
+def regression_data(rng: np.random.Generator, count: int, x: np.ndarray) -> tuple[np.ndarray, ...]:
     """Rows whose neighbouring columns are correlated, and targets with heavy-tailed errors."""
     draws = rng.normal(size=(count, len(x) + 1))
     rows = 0.9 * draws[:, 1:] + 0.45 * draws[:, :-1]
     return rows, rows @ x + 0.5 * rng.standard_t(3, size=count)
 
 
-def _sparse(rng: np.random.Generator, n: int, share: float) -> np.ndarray:
+def sparse_vector(rng: np.random.Generator, n: int, share: float) -> np.ndarray:
     return rng.normal(size=n) * (rng.random(n) < share)
 
 
@@ -222,21 +224,23 @@ def _isotropic(rng: np.random.Generator) -> Problem:
     def model(image: cp.Variable, noisy: np.ndarray) -> cp.Expression:
         return 0.5 * cp.sum_squares(image - noisy) + 0.12 * cp.tv(image)
 
-    noisy = _shrunk("flower.jpg", 70) + 0.1 * rng.normal(size=(70, 70))
+    noisy = shrunk_photo("flower.jpg", 70) + 0.1 * rng.normal(size=(70, 70))
     return Problem("isotropic_tv_4900", fun, noisy, (noisy,), model)
 
 
 def _deblurring(rng: np.random.Generator) -> Problem:
     def fun(image: Array, seen: Array, taps: Array) -> Array:
         blurred = jax.scipy.signal.convolve2d(image, jnp.outer(taps, taps), mode="same")
-        return 0.5 * jnp.sum(jnp.square(blurred - seen)) + 0.005 * _variation(jnp, image)
+        return 0.5 * jnp.sum(jnp.square(blurred - seen)) + 0.005 * total_variation(jnp, image)
 
     def model(image: cp.Variable, seen: np.ndarray, _: np.ndarray) -> cp.Expression:
-        return 0.5 * cp.sum_squares(blur @ image @ blur.T - seen) + 0.005 * _variation(cp, image)
+        return 0.5 * cp.sum_squares(blur @ image @ blur.T - seen) + 0.005 * total_variation(
+            cp, image
+        )
 
     taps = np.array([1, 4, 6, 4, 1]) / 16
     blur = scipy.sparse.diags_array(list(taps), offsets=range(-2, 3), shape=(40, 40))
-    seen = blur @ _shrunk("china.jpg", 40) @ blur.T + 0.02 * rng.normal(size=(40, 40))
+    seen = blur @ shrunk_photo("china.jpg", 40) @ blur.T + 0.02 * rng.normal(size=(40, 40))
     return Problem("deblurring_1600", fun, seen, (seen, taps), model)
 
 
@@ -246,10 +250,10 @@ def _inpainting(rng: np.random.Generator) -> Problem:
         return jnp.sum(misfit**2) + 0.05 * sum(abs(jnp.diff(image, axis=a)).sum() for a in (0, 1))
 
     def model(image: cp.Variable, seen: np.ndarray, known: np.ndarray) -> cp.Expression:
-        return cp.sum_squares((image - seen)[known]) + 0.05 * _variation(cp, image)
+        return cp.sum_squares((image - seen)[known]) + 0.05 * total_variation(cp, image)
 
     known = rng.random((50, 50)) < 0.4
-    seen = known * _shrunk("flower.jpg", 50)
+    seen = known * shrunk_photo("flower.jpg", 50)
     return Problem("inpainting_2500", fun, seen, (seen, known), model)
 
 
@@ -263,7 +267,7 @@ def _group_lasso(rng: np.random.Generator) -> Problem:
         return cp.sum_squares(rows @ x - targets) / (2 * len(rows)) + 0.3 * penalty
 
     truth = rng.normal(size=600) * np.repeat(rng.random(120) < 0.1, 5)
-    return Problem("group_lasso_600", fun, np.zeros(600), _regression(rng, 200, truth), model)
+    return Problem("group_lasso_600", fun, np.zeros(600), regression_data(rng, 200, truth), model)
 
 
 def _fused_lasso(rng: np.random.Generator) -> Problem:
@@ -274,7 +278,7 @@ def _fused_lasso(rng: np.random.Generator) -> Problem:
     def model(x: cp.Variable, rows: np.ndarray, targets: np.ndarray) -> cp.Expression:
         return cp.sum_squares(rows @ x - targets) / len(rows) + 0.05 * cp.norm1(x) + 0.5 * cp.tv(x)
 
-    data = _regression(rng, 150, np.repeat(_sparse(rng, 20, 0.4), 25))
+    data = regression_data(rng, 150, np.repeat(sparse_vector(rng, 20, 0.4), 25))
     return Problem("fused_lasso_500", fun, np.zeros(500), data, model)
 
 
@@ -287,7 +291,7 @@ def _quantile(rng: np.random.Generator) -> Problem:
         errors = targets - (rows @ x[1:] + x[0])
         return cp.sum(cp.pos(errors) - 0.2 * errors) / len(rows)
 
-    data = _regression(rng, 1000, rng.normal(size=199))
+    data = regression_data(rng, 1000, rng.normal(size=199))
     return Problem("quantile_200", fun, np.zeros(200), data, model)
 
 
@@ -312,7 +316,7 @@ def _square_root_lasso(rng: np.random.Generator) -> Problem:
     def model(x: cp.Variable, rows: np.ndarray, targets: np.ndarray) -> cp.Expression:
         return cp.norm(rows @ x - targets) / np.sqrt(len(rows)) + 0.12 * cp.norm1(x)
 
-    data = _regression(rng, 200, _sparse(rng, 800, 0.02))
+    data = regression_data(rng, 200, sparse_vector(rng, 800, 0.02))
     return Problem("sqrt_lasso_800", fun, np.zeros(800), data, model)
 
 
@@ -325,7 +329,7 @@ def _logistic(rng: np.random.Generator) -> Problem:
         entropies = cp.logistic(cp.multiply(1 - 2 * labels, rows @ x))
         return cp.sum(entropies) / len(rows) + 0.01 * cp.norm1(x)
 
-    rows, scores = _regression(rng, 400, _sparse(rng, 300, 0.1))
+    rows, scores = regression_data(rng, 400, sparse_vector(rng, 300, 0.1))
     return Problem("l1_logistic_300", fun, np.zeros(300), (rows, 1.0 * (scores > 0)), model)
 
 
@@ -355,7 +359,7 @@ def _worst_errors(rng: np.random.Generator) -> Problem:
     def model(x: cp.Variable, rows: np.ndarray, targets: np.ndarray) -> cp.Expression:
         return cp.sum_largest(cp.abs(rows @ x - targets), 80) / 80
 
-    data = _regression(rng, 800, rng.normal(size=150))
+    data = regression_data(rng, 800, rng.normal(size=150))
     return Problem("top_k_150", fun, np.zeros(150), data, model)
 
 

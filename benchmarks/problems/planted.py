@@ -1,6 +1,6 @@
 """Random problems whose one stationary point is planted, each with some hardship of its own.
 
-A convex function of `z` has no other stationary point, and neither has it after `z` is bent by a
+A convex function of `z` has no other stationary point, and neither has it after `z` is warped by a
 map that is one to one. So any success above the planted value is false, convex loss or not.
 """
 
@@ -39,8 +39,8 @@ class Data(NamedTuple):
     kinks: Any  # where each row's kink lies; 0 if it passes through the solution
     tilts: Any  # each row's subgradient at the solution, which is taken off
     weights: Any  # of the terms in `excess`
-    stiffness: Any  # of each variable's square
-    bends: Any  # by the square of the variable before, and by its sine
+    curvatures: Any  # of each variable's square
+    warps: Any  # by the square of the variable before, and by its sine
     solution: Any
     units: Any
     shift: Any
@@ -56,13 +56,13 @@ def excess(x: Any, data: Data, xp: Any = jnp) -> Any:
     """The loss above its minimum, before any hardship but those of the variables."""
     y = data.units * (x - data.shift) - data.solution
     before = xp.concatenate([y[:1] * 0, y[:-1]]) * (np.arange(y.size) % 2)
-    z = y + data.bends[0] * before**2 + data.bends[1] * xp.sin(2 * before)
+    z = y + data.warps[0] * before**2 + data.warps[1] * xp.sin(2 * before)
     heights, half = data.rows @ z, z[: (y.size + 1) // 2]
     terms = [
         xp.mean(abs(heights - data.kinks) - abs(data.kinks) - data.tilts * heights),
         xp.max(xp.maximum(heights - abs(data.kinks), -heights / 3 - abs(data.kinks))),
         xp.sqrt(half @ half) + 0.5 * z[0],
-        xp.mean(data.stiffness * z**2),
+        xp.mean(data.curvatures * z**2),
         xp.mean(xp.where(data.weights[4] > 0, z, 0) ** 8),
         xp.sum(abs(z[1::2])),
     ]
@@ -123,15 +123,15 @@ def draw(seed: int, n: int, dtype: Any) -> Instance:
         "bowl": [0, 0, 0, curved, rng.choice([0, 1]), 0],
         "valley": [0, 0, 0, curved, 0, 10 ** rng.uniform(0, 3) / n],
     }[shape]
-    bent = shape == "valley" or rng.random() < 0.5
+    is_warped = shape == "valley" or rng.random() < 0.5
     solution = rng.normal(size=n)
     data = Data(
         rows=rows / np.sqrt(n),
         kinks=kinks,
         tilts=np.where(active, rng.uniform(-0.8, 0.8, count), -np.sign(kinks)),
         weights=weights,
-        stiffness=10 ** rng.uniform(0, 3 if shape == "bowl" else 0.5, n),
-        bends=bent * rng.uniform(0.3, 1) * np.eye(2)[rng.integers(2)],
+        curvatures=10 ** rng.uniform(0, 3 if shape == "bowl" else 0.5, n),
+        warps=is_warped * rng.uniform(0.3, 1) * np.eye(2)[rng.integers(2)],
         solution=solution,
         units=np.ones(n),
         shift=np.zeros(n),
@@ -150,7 +150,7 @@ def draw(seed: int, n: int, dtype: Any) -> Instance:
         if hardship.endswith("tiny loss"):
             data = data._replace(gain=10 ** rng.uniform(-10, -6), raised=0)
             data.weights[4] = 1
-        data = data._replace(bends=data.bends * [0, 1], units=np.full(n, rng.choice([1, 1e6])))
+        data = data._replace(warps=data.warps * [0, 1], units=np.full(n, rng.choice([1, 1e6])))
         x0 *= 10 ** rng.uniform(1, 3 if data.weights[4] else 6) / data.units
     elif hardship == "tiny start":
         x0 *= np.where(rng.random(n) < rng.choice([0.5, 1]), 10 ** rng.uniform(-25, -2), 1)
@@ -167,7 +167,7 @@ def draw(seed: int, n: int, dtype: Any) -> Instance:
         data = data._replace(raised=0, cancelled=10 ** rng.uniform(0, 2))
     elif hardship == "steep":
         data.weights[5] = 10 ** rng.uniform(-3, -1.5) * allowed / eps / n
-        data = data._replace(bends=np.zeros(2), raised=1)
+        data = data._replace(warps=np.zeros(2), raised=1)
     elif hardship == "domain":
         data = data._replace(reach=1.05 * np.linalg.norm(x0 - solution))
     elif hardship.endswith("noise"):

@@ -68,7 +68,7 @@ def draw(seed: int, n: int, dtype: Any) -> Instance:
     kinds, shapes = len(planted.HARDSHIPS), len(planted.SHAPES)
     base = planted.draw(kinds * (shapes * seed + int(rng.integers(shapes - 1))), n, dtype)
     faint = base.data._replace(
-        bends=np.zeros(2),
+        warps=np.zeros(2),
         weights=base.data.weights * [1, 1, 1, 1, 0, 0],
         gain=rng.choice([1, 10**-decade]),
         raised=rng.choice([0, 1], p=[0.25, 0.75]),

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 # A gap below the first counts as closed. Clarabel can leave more at the tip of a cone, and then
-# Newton's method cannot settle, so the next is tried.
+# Newton's method cannot converge, so the next is tried.
 THRESHOLDS = (1e-7, 1e-6, 1e-5, 1e-4)
 NEWTON_STEPS = 8
 
@@ -135,10 +135,10 @@ def _curvature(
 
 def polished(model: Model, rough: Rough, *inputs: Any) -> tuple[np.ndarray, float]:
     """The minimum on the face that `rough` lies on, and its value. Needs float64."""
-    x, settled = rough.x, False
+    x, has_converged = rough.x, False
     for _ in range(NEWTON_STEPS):
         loss, equations, gradient, normals = map(np.asarray, _slopes(model, rough, inputs, x))
-        if settled:
+        if has_converged:
             return x, float(loss)
         # The equations may be dependent, as around a loop of equal pixels.
         active = normals.any(axis=1)
@@ -151,7 +151,7 @@ def polished(model: Model, rough: Rough, *inputs: Any) -> tuple[np.ndarray, floa
         step = -inverse @ equations[active]
         slope = along.T @ (gradient + hessian @ step)
         step -= along @ np.linalg.solve(along.T @ hessian @ along, slope)
-        x, settled = x + step, np.linalg.norm(step) <= 1e-9 * (1 + np.linalg.norm(x))
+        x, has_converged = x + step, np.linalg.norm(step) <= 1e-9 * (1 + np.linalg.norm(x))
     if wider := [one for one in THRESHOLDS if one > rough.threshold]:
         return polished(model, rough._replace(threshold=wider[0]), *inputs)
-    raise RuntimeError("Newton's method did not settle on any face.")
+    raise RuntimeError("Newton's method did not converge on any face.")

@@ -67,7 +67,7 @@ def _flow(fun: Loss, x: Array) -> tuple[Array, Array]:
 def is_at_noise_floor(fun: Loss, x: Any, least: float, value: float, grad: float) -> bool:
     """Whether descent from `x` gains no more than errors with these bounds can hide.
 
-    `least` is the global minimum, which often settles it.
+    `least` is the global minimum, which often decides it.
     """
     allowed = 2 * value + 1e-6
     if float(fun(x)) - least <= allowed:
