@@ -7,8 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from jax_rpb.interop import ProximalBundle
-from tests.helpers import l1
+from jax_rpb.interop import ProximalBundle, _jaxopt
+from jax_rpb.program import staging
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.oracle import Form
+from tests.helpers import ROOT, l1
+from tests.saved import write
 from tests.test_inputs import MIXED, beside_a_real
 
 GOAL = np.array([1.0, -2.0])
@@ -138,3 +142,12 @@ def test_errors_with_bounds():
         ProximalBundle(l1, bounds=(np.nan, 0)).init_state(jnp.zeros(2), GOAL)
     with pytest.raises(ValueError, match="Classic takes no bounds"):
         ProximalBundle(l1, bounds=(0, 1), method=rpb.Classic()).run(jnp.zeros(2), GOAL)
+
+
+@pytest.mark.parametrize("number", [2, 5])
+def test_a_saved_state_knows_its_loss_again(number):
+    """Any change to how a loss is traced would make `update` drop the saved cuts."""
+    with np.load(ROOT / "tests" / "saved" / f"format_{number}" / "jaxopt.npz") as leaves:
+        (saved,) = (leaf for leaf in leaves.values() if leaf.dtype == np.uint32)
+    loss = staging.read((write.loss, (), {}), Form(Layout.of(write.X0)), write.X0)
+    assert _jaxopt._mark(loss.program.oracle, loss.parameters) == saved
