@@ -1,5 +1,6 @@
 """What `program/internals.py` assumes of other libraries. A failure here names what one changed."""
 
+import ast
 import functools
 import re
 import threading
@@ -14,6 +15,7 @@ import pytest
 from jax.experimental import io_callback
 
 from jax_rpb.program import gradients, internals, jaxprs
+from tests.helpers import ROOT
 
 pytestmark = pytest.mark.quick
 
@@ -179,3 +181,33 @@ def test_only_the_implicit_adjoints_derivative_calls_implicit_jvp_from_its_modul
     assert seen == [False]
     jax.eval_shape(jax.grad(solve), 1.0)
     assert seen[-1]
+
+
+# These still have their own `is_tracing` and `QUICK_COMPILING`.
+OWN_COPIES = {"solve/loops/stepwise.py", "solve/loops/shared_step.py"}
+NAMES = {"__name__", "__qualname__", "__module__", "co_name", "co_filename"}
+UNDOCUMENTED = re.compile(
+    r"\bjax\._src|currentframe|_getframe|inspect\.stack|f_back|__code__|__version|\.ctx\b|\.mat\b"
+)
+
+
+def is_a_name(node):
+    """`thing.__name__`, or the `params["name"]` of a call."""
+    if isinstance(node, ast.Subscript):
+        return ast.unparse(node).endswith("params['name']")
+    return isinstance(node, ast.Attribute) and node.attr in NAMES
+
+
+def tricks(source):
+    compared = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Compare))
+    by_name = [ast.unparse(node) for node in compared if any(map(is_a_name, ast.walk(node)))]
+    return UNDOCUMENTED.findall(source) + by_name
+
+
+def test_no_other_module_leans_on_internals():
+    package = ROOT / "jax_rpb"
+    found = {str(p.relative_to(package)): tricks(p.read_text()) for p in package.rglob("*.py")}
+    assert {"jax._src", "currentframe", "type(value).__module__ == 'jax._src.callback'"} <= set(
+        found.pop("program/internals.py")
+    )
+    assert {path: some for path, some in found.items() if some and path not in OWN_COPIES} == {}

@@ -1,5 +1,7 @@
 """The Optax adapter, in the loops that Optax's and Flax's own documents show."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -176,6 +178,11 @@ def test_injected_hyperparameters_take_effect():
         counts.append(rpb.interop.solution(state).nfev)
     assert counts[0] < counts[1] < counts[2]
     assert loss(params) < 1e-10
+
+
+def test_a_pickle_finds_the_state_by_its_earlier_name():
+    state = jax.eval_shape(optax_bundle().init, start())
+    assert pickle.loads(b"cjax_rpb.interop._optax\n_Sealed\n.") is type(state.solver)
 
 
 def test_multi_steps_is_refused():

@@ -45,9 +45,8 @@ def _two_points_near(x0: np.ndarray, bounds: Box | None) -> tuple[np.ndarray, np
     radius = PRECISION_RADIUS * np.where(x == 0, 1, np.abs(x))
     lower, upper = within(x - radius, bounds), within(x + radius, bounds)
     one, other = lower + (upper - lower) * np.random.default_rng(0).random((2, x.size))
-    return one, np.where(
-        PRECISION_STEP * np.abs(other - one) > VISIBLE_CHANGE * np.abs(one), other, one
-    )
+    moves = PRECISION_STEP * np.abs(other - one) > VISIBLE_CHANGE * np.abs(one)
+    return one, np.where(moves, other, one)
 
 
 class BlackBox:
@@ -97,9 +96,8 @@ class BlackBox:
         second = self.values(other)
         is_unchanged &= np.isfinite(second) & (second == self.values(other - step))
         first, second = first[is_unchanged], second[is_unchanged]
-        self.works_in_float32 |= bool(
-            np.any(PRECISION_STEP * np.abs(second - first) > VISIBLE_CHANGE * np.abs(first))
-        )
+        expected = PRECISION_STEP * np.abs(second - first)
+        self.works_in_float32 |= bool(np.any(expected > VISIBLE_CHANGE * np.abs(first)))
 
 
 class LossBox(BlackBox):
