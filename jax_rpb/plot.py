@@ -1,5 +1,6 @@
 """Pictures of a solve. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 from jax_rpb.bundle.model import Iterate
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.noise import Perturbed
-from jax_rpb.solution import History, Solution
+from jax_rpb.solution import History, Solution, method_name
 from jax_rpb.solve.step.state import State
 
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
+    from matplotlib.patches import Patch
     from mpl_toolkits.axes_grid1 import make_axes_locatable
 except ImportError as error:
     raise ImportError("Plots need matplotlib: pip install matplotlib (the plot extra).") from error
@@ -23,6 +26,7 @@ except ImportError as error:
 __all__ = ["convergence", "model", "trajectory"]
 
 _SERIOUS, _NULL, _LOSS, _ETA, _MU = "#1f6fb4", "#e08214", "#222222", "#1b9e77", "#7570b3"
+_PHASES = ("none", "#e6f0da", "#f6e3ee")  # behind each method's evaluations
 _FAINT_ETA = 1e-4  # of mu: a smaller eta does nothing, and its decay would swamp the axis
 _GRID = 150  # points along each axis
 _MARGIN = 0.2  # around the points shown, as a share of their range
@@ -59,8 +63,24 @@ def _span(coordinates: np.ndarray) -> np.ndarray:
     return np.linspace(coordinates.min() - margin, coordinates.max() + margin, _GRID)
 
 
+def _mark_phases(sol: Solution, ax: Axes) -> None:
+    """Shade the evaluations of each method after the first, and give the counts above the axes."""
+    if sol._row_methods is None:
+        return
+    names = np.array([method_name(code) for code in np.asarray(sol._row_methods)[: int(sol.nfev)]])
+    handles = []
+    for (name, count), colour in zip(sol.phases.items(), itertools.cycle(_PHASES)):
+        edges = np.flatnonzero(np.diff(names == name, prepend=False, append=False)) + 0.5
+        for left, right in edges.reshape(-1, 2):
+            ax.axvspan(left, right, color=colour, lw=0, zorder=0)
+        handles.append(Patch(facecolor=colour, edgecolor="0.6", label=f"{name}: {count}"))
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    labels = [str(handle.get_label()) for handle in handles]
+    ax.add_artist(Legend(ax, handles, labels, ncols=len(handles), frameon=False, **place))
+
+
 def convergence(sol: Solution, ax: Axes | None = None) -> Axes:
-    """Each evaluation's value above the final one, with eta and mu in a panel beneath."""
+    """Each evaluation's value above the final one, the methods that ran, and eta and mu beneath."""
     history, ax = _history(sol), _axes(ax)
     calls, best = np.arange(1, len(history.value) + 1), history.centre_value[-1]
 
@@ -75,6 +95,7 @@ def convergence(sol: Solution, ax: Axes | None = None) -> Axes:
     ax.set(yscale="log", ylabel="value above the final one")
     ax.tick_params(labelbottom=False)
     ax.legend(frameon=False)
+    _mark_phases(sol, ax)
 
     below = make_axes_locatable(ax).append_axes("bottom", size="40%", pad=0.12, sharex=ax)
     below.plot(calls, positive(history.mu), c=_MU, label=r"$\mu$")

@@ -43,10 +43,20 @@ def is_success(status: Array) -> Array:
 
 
 _METHODS = ("unknown", "Adaptive", "Classic", "Split", "SQP")  # stored by number: only append
+METHOD_SLOTS = 8  # with room for more, so that the solutions of all releases can be stacked
 
 
-def method_code(name: str) -> Array:
-    return jnp.asarray(_METHODS.index(name) if name in _METHODS else 0, jnp.int32)
+def method_code(name: str) -> int:
+    return _METHODS.index(name) if name in _METHODS else 0
+
+
+def method_name(code: int) -> str:
+    return _METHODS[code if code < len(_METHODS) else 0]
+
+
+def by_method(code: Array | int, evaluations: Array | int) -> Array:
+    """So many for that method, and none for the others."""
+    return jnp.where(jnp.arange(METHOD_SLOTS, dtype=jnp.int32) == code, jnp.int32(evaluations), 0)
 
 
 _MESSAGES = {
@@ -124,6 +134,7 @@ class Solution:
     """The best point `x`, the outputs `fun` and `aux` there, and how the solve ended.
 
     `nfev` counts oracle calls, probes and checks too. `nit` counts the moves of the best point.
+    `phases` shares `nfev` out among the methods that ran.
     `violation` is the largest of any constraint, and `multipliers` has an array for each.
     `primal` combines the inner solutions given to `step`, with the certificate's weights.
     """
@@ -141,12 +152,18 @@ class Solution:
     violation: Array | None = None
     multipliers: tuple[Array, ...] = ()
     primal: PyTree = None
+    _phases: Array | None = None  # the evaluations of each method, by its code
+    _row_methods: Array | None = None  # the code for each row of the history
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # Older pickles lack these.
         shape = np.shape(fields["status"])
         missing = {"_suspect": np.zeros(shape, bool), "_method": np.zeros(shape, np.int32)}
         missing["violation"] = np.zeros(shape, np.asarray(fields["fun"]).dtype)
+        missing["_phases"] = np.zeros((*shape, METHOD_SLOTS), np.int32)
+        missing["_phases"][..., 0] = fields["nfev"]  # they do not say which methods took over
+        history = fields["history"]
+        missing["_row_methods"] = history and np.zeros(np.shape(history.value), np.int32)
         self.__dict__.update(missing | {"multipliers": (), "primal": None} | fields)
 
     @property
@@ -154,6 +171,21 @@ class Solution:
         """The name of the method that ran first. It is "unknown" while the solution is traced."""
         codes = np.unique(np.asarray(self._method)).tolist() if _is_concrete(self._method) else []
         return ", ".join(name for code, name in enumerate(_METHODS) if code in codes) or _METHODS[0]
+
+    @property
+    def phases(self) -> dict[str, Any]:
+        """The evaluations of each method that ran, which sum to `nfev`. The first comes first.
+
+        A batch has arrays, and the methods that ran in any member. While traced, it has them all.
+        """
+        counts: Any = self._phases
+        if isinstance(counts, jax.core.Tracer):
+            return {name: counts[..., code] for code, name in enumerate(_METHODS) if code}
+        if not _is_concrete(counts) or np.shape(counts)[-1:] != (METHOD_SLOTS,):
+            return {}
+        pairs = zip(_METHODS, np.moveaxis(np.asarray(counts), -1, 0), strict=False)
+        ran = {name: count if count.ndim else count.item() for name, count in pairs if count.any()}
+        return {name: ran[name] for name in sorted(ran, key=lambda name: name != self.method)}
 
     @property
     def success(self) -> Array:
@@ -205,7 +237,10 @@ class Solution:
             rows |= {"violation": _show(self.violation, 3), "multipliers": _show(self.multipliers)}
         extras = {"aux": self.aux, "primal": self.primal}
         rows |= {name: _show(tree) for name, tree in extras.items() if tree is not None}
-        rows |= {"nfev": _show(self.nfev), "nit": _show(self.nit)}
+        rows["nfev"] = _show(self.nfev)
+        if counts is not None and (phases := self.phases):
+            rows["phases"] = ", ".join(f"{name} {_show(count)}" for name, count in phases.items())
+        rows["nit"] = _show(self.nit)
         rows["certificate"] = _show(self.certificate, 2)
         return rows if counts is None else rows | {"message": self.message}
 

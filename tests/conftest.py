@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from tests import disk_cache
-
 # Compiling is most of the suite's time, and these cut it to a third. `helpers.python` leaves them
 # out, so what it runs is compiled as it is for users.
 CHEAP_COMPILING = [
@@ -20,7 +18,6 @@ CHEAP_COMPILING = [
 ]
 if jax.__version_info__ < (0, 11):
     CHEAP_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
-    disk_cache.include_callbacks()
 os.environ["XLA_FLAGS"] = " ".join(CHEAP_COMPILING)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # in the workers, whose idle threads would spin
 

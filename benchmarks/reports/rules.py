@@ -19,7 +19,7 @@ from benchmarks.measure import geometric_mean, table
 from benchmarks.problems import planted
 from jax_rpb import numerics
 from jax_rpb.bundle.adaptive import curvature, pieces, proximity
-from jax_rpb.solve.loops import shared_step
+from jax_rpb.program import internals
 from jax_rpb.solve.step.advance import advance
 from jax_rpb.solve.step.state import State
 
@@ -139,7 +139,7 @@ def solve(oracle: Callable[..., Any], x0: Array, off: Array, **options: Any) -> 
         return jax.lax.while_loop(lambda state: ~state.done, step, rpb.init(x0, **options)).solution
 
 
-@functools.partial(jax.jit, compiler_options=shared_step.OPTIONS)
+@functools.partial(jax.jit, compiler_options=internals.QUICK_COMPILING)
 def _solve_each(problems: Any, off: Array) -> rpb.Solution:
     def one(problem: Any) -> rpb.Solution:
         x0, data, noise = problem

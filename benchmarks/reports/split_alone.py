@@ -15,8 +15,12 @@ from benchmarks.problems import planted
 SEEDS, SIZE = range(160), 4
 
 
+def _never(*_: Any) -> bool:
+    return False
+
+
 def without_the_bundle() -> AbstractContextManager[Any]:
-    return mock.patch("jax_rpb.solve.loops.stepwise.needs_main", return_value=False)
+    return mock.patch("jax_rpb.solve.choice.if_stalled", _never)
 
 
 def successes(seeds: Iterable[int], dtype: Any) -> tuple[list[int], list[int]]:

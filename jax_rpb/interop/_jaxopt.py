@@ -13,16 +13,17 @@ from jaxopt.base import IterativeSolver, OptStep
 from jax_rpb import numerics
 from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.core.method import Method
-from jax_rpb.program import devices, internals, jaxprs, sharding, staging
+from jax_rpb.program import devices, internals, jaxprs, staging
 from jax_rpb.program.box import Bounds, box_of
 from jax_rpb.program.layout import Layout, as_point
 from jax_rpb.program.noise import Noise
 from jax_rpb.program.oracle import Form, Oracle, Parameters
 from jax_rpb.solution import PyTree, Solution
-from jax_rpb.solve.loops import fused
-from jax_rpb.solve.loops.carry import Carry, Inputs
+from jax_rpb.solve.loops import jobs
 from jax_rpb.solve.minimize import minimize
-from jax_rpb.solve.step.settings import MOST_DEFAULT_EVALS, settle
+from jax_rpb.solve.step.carry import Carry, next_carry
+from jax_rpb.solve.step.settings import MOST_DEFAULT_EVALS, Settings, checked_settings
+from jax_rpb.solve.step.state import flat_solution, start
 
 
 class ProximalBundleState(NamedTuple):
@@ -67,7 +68,8 @@ def _mark(oracle: Oracle, parameters: Parameters) -> Array:
 
 
 class _Update(NamedTuple):
-    inputs: Inputs
+    x0: PyTree
+    settings: Settings
     tol: Any  # the solver's attribute
     count: Any  # of evaluations so far
     carry: Carry | None  # None for the first state
@@ -75,7 +77,8 @@ class _Update(NamedTuple):
 
 def _stage(oracle: Oracle, parameters: Parameters, given: _Update, _: None) -> Any:
     def begin(_: Any) -> Carry:
-        return fused.first_carry(oracle, given.inputs)
+        value, _, aux = oracle.outputs
+        return Carry.of(start(oracle.layout.flatten(given.x0), given.settings), value, aux)
 
     carry, count = given.carry, jnp.asarray(given.count, jnp.int32)
     if carry is None:
@@ -88,14 +91,10 @@ def _stage(oracle: Oracle, parameters: Parameters, given: _Update, _: None) -> A
         carry = carry._replace(state=dataclasses.replace(carry.state, _mark=mark))
         count = jnp.where(carry.state.done, count, count + 1)
         carry = numerics.when(
-            ~carry.state.done, lambda now: fused.next_carry(oracle, parameters, None, now), carry
+            ~carry.state.done, lambda now: next_carry(oracle, parameters, None, now), carry
         )
-    solution = carry.solution
+    solution = carry.with_outputs(flat_solution(carry.state))
     return OptStep(oracle.layout.unflatten(solution.x), _report(solution, given.tol, count, carry))
-
-
-def _replicated(_: Any) -> Any:
-    return sharding.REPLICATED
 
 
 def _with_proximal_term(y: PyTree, x: PyTree, call: Any, has_aux: bool, supplied: bool) -> Any:
@@ -180,11 +179,13 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
 
     def _staged(self, params: PyTree, count: Any, carry: Any, args: Any, kwargs: Any) -> Any:
         point = as_point(_params(params))
-        settings = settle(Layout.of(point), box=box_of(self.bounds, point), **self._options)
+        settings = checked_settings(
+            Layout.of(point), box=box_of(self.bounds, point), **self._options
+        )
         form = Form(settings.layout, self.has_aux, bool(self.value_and_grad))
-        given = _Update(Inputs(point, settings, None), self._least_error, count, carry)
+        given = _Update(point, settings, self._least_error, count, carry)
         loss = staging.read(self._call(args, kwargs), form, given)
-        return fused.call(fused.Job(_stage, _replicated), loss, given)
+        return jobs.call(jobs.Job(_stage), loss, given)
 
     def init_state(self, init_params: PyTree, *args: Any, **kwargs: Any) -> ProximalBundleState:
         return self._staged(init_params, 0, None, args, kwargs).state

@@ -125,14 +125,14 @@ class _Call:
         calls = self.problem.loss.calls + after + self.problem.cost(size)
         return self.budget is None or calls <= self.budget
 
-    def _watch(self, state: State, found: Found, nit: int) -> None:
+    def _observe(self, state: State, found: Found) -> None:
         if self.callback is not None and np.asarray(state._iterate.serious):
-            so_far = _result(self.problem, state.solution, found, self.nit + nit + int(state.nit))
+            so_far = _result(self.problem, state.solution, found, self.nit + int(state.nit))
             self.stopped = self.problem.loss.call(_asks_to_stop, self.callback, so_far)
         x = state._asked
         too_fine = x.dtype == np.float64 and self.problem.works_in_float32
         if self.stopped or (too_fine and self._affords_a_step(x.size)):
-            raise _CutShortError(dataclasses.replace(state.solution, nit=state.nit + nit), found)
+            raise _CutShortError(state.solution, found)
 
     def in_working_precision(self, x0: np.ndarray) -> np.ndarray:
         """Where a mistake could not end in a success, the solve's own values are left to tell."""
@@ -146,7 +146,7 @@ class _Call:
     def run(self, x0: np.ndarray) -> OptimizeResult:
         try:
             solution, found = _stages.solve(
-                self.problem, x0, self.budget, self._watch, **self.options
+                self.problem, x0, self.budget, self._observe, **self.options
             )
         except _CutShortError as cut:
             solution, found = cut.args

@@ -5,7 +5,6 @@ its exact derivative at the trial: the multipliers.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -49,7 +48,7 @@ def _tell_beside(
     return dataclasses.replace(_tell(state, there, slopes), _settings=settings)
 
 
-class _Oracle:
+class Oracle:
     """Its vectors of entries have the loss first, and then the constraints."""
 
     def __init__(self, problem: Problem, terms: Terms | None, x: np.ndarray) -> None:
@@ -115,23 +114,3 @@ class _Oracle:
         answer = (total, there, slopes, self._differences.noise(cuts, weights))
         state = _tell_beside(state, cuts.point, *(rounded(part, x.dtype) for part in answer))
         return state, found._replace(jac=cuts.slopes[0]) if lacking[0] else found
-
-
-def run_steps(
-    problem: Problem, state: State, terms: Terms | None, watch: Callable[[State, Found], None]
-) -> tuple[State, Found]:
-    """`watch` sees each later state of the solve, with what was found at its best point.
-
-    It is no generator, which would not let a `StopIteration` from the caller's functions through.
-    """
-    oracle, is_first = _Oracle(problem, terms, np.asarray(state._asked)), True
-    while not np.asarray(state.status):
-        is_first = is_first and bool(state._iterate.unstarted)
-        is_probe = np.asarray(state._probes) > 0
-        state, found = oracle.step(state)
-        if not is_probe:  # a probe stands in for the trial's subgradient, but not for its values
-            at_trial = found
-        if is_first or np.asarray(state._iterate.serious):
-            at_best = at_trial._replace(jac=found.jac)
-        watch(state, at_best)
-    return state, at_best

@@ -15,7 +15,7 @@ from jax_rpb.program.layout import Layout, as_point
 from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree
 from jax_rpb.solve.step.advance import advance
-from jax_rpb.solve.step.settings import Settings, settle
+from jax_rpb.solve.step.settings import Settings, checked_settings
 from jax_rpb.solve.step.state import State, start
 
 
@@ -60,7 +60,7 @@ def init(
     """
     point = as_point(x0)
     box = box_of(bounds, point)
-    settings = settle(Layout.of(point), method, tol, max_evals, noise, box)
+    settings = checked_settings(Layout.of(point), method, tol, max_evals, noise, box)
     return _start(point, settings if primal is None else _with_primal(settings, primal))
 
 

@@ -1,7 +1,6 @@
-"""`minimize`: check the call, then hand it to a driver."""
+"""`minimize`: check the call, trace the loss, choose a plan, and run it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,25 +8,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_rpb import checks, derivative
+from jax_rpb import checks
 from jax_rpb.core.method import Method
 from jax_rpb.multipliers.split import Split
 from jax_rpb.program import sharding, staging
 from jax_rpb.program.box import Bounds, box_of
 from jax_rpb.program.layout import Layout, as_point
 from jax_rpb.program.noise import Noise, Perturbed
-from jax_rpb.program.oracle import Form, Oracle, Parameters
+from jax_rpb.program.oracle import Form
 from jax_rpb.solution import History, PyTree, Solution
-from jax_rpb.solve import differentiated
-from jax_rpb.solve.choice import constrained_task, with_detour
-from jax_rpb.solve.constraints import runners, statement
-from jax_rpb.solve.constraints.programs import Programs
+from jax_rpb.solve import choice, transformed
+from jax_rpb.solve.constraints import statement
 from jax_rpb.solve.constraints.statement import Constraint
-from jax_rpb.solve.loops import fused, relay, stepwise
-from jax_rpb.solve.loops.batching import in_turns
-from jax_rpb.solve.loops.carry import Inputs
+from jax_rpb.solve.loops import plain
+from jax_rpb.solve.plan import Inputs, Switches
 from jax_rpb.solve.recheck import rechecked
-from jax_rpb.solve.step.settings import Settings, settle
+from jax_rpb.solve.step.settings import Settings, checked_settings
 
 
 def minimize(
@@ -85,34 +81,22 @@ def minimize(
         noise = injected[0] if noise is None else noise
         fun, value_and_grad = fun.fun, False
     main = None if isinstance(method, Split) else method
-    settings = settle(Layout.of(point), main, tol, max_evals, noise, box)
+    settings = checked_settings(Layout.of(point), main, tol, max_evals, noise, box)
     rows = _history_rows(settings) if history else 0
     form = Form(settings.layout, bool(has_aux), bool(value_and_grad))
 
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-    inputs = Inputs(point, settings, injected)
-    switches = relay.Switches(rows, bool(progress))
-    stated = statement.listed(constraints)
-    if stated:
-        loss = statement.read(fun, args, stated, form, inputs)
-        with sharding.automatic_types(loss.parameters, inputs):
-            task = constrained_task(inputs, method, tol, Programs.of(loss.program))
-        solution = runners.solve(loss, task, switches)
+    arrays = (point, settings, injected)
+    if stated := statement.listed(constraints):
+        loss = statement.read(fun, args, stated, form, arrays)
+        with sharding.automatic_types(loss.parameters, arrays):
+            plan = choice.constrained(loss.program.oracle, settings, method, tol)
     else:
-        loss = staging.read((fun, args, {}), form, inputs)
-        inputs = with_detour(inputs, method, tol, loss.program.oracle)
-        solution = _unconstrained(loss, inputs, switches)
-    solution = rechecked(solution, loss, inputs)
-    if solution.history is not None and not isinstance(solution.nfev, jax.core.Tracer):
-        solution = dataclasses.replace(solution, history=_trimmed(solution.history, solution.nfev))
-    return solution
-
-
-def _unconstrained(loss: staging.Loss, inputs: Inputs, switches: relay.Switches) -> Solution:
-    if (solution := stepwise.run(loss, inputs, switches)) is not None:
-        return solution
-    result = fused.call(fused.Job(_solve, _out_specs, switches), loss, inputs)
-    return derivative.raising_where_known_to_fail(*result)
+        loss = staging.read((fun, args, {}), form, arrays)
+        plan = choice.unconstrained(loss.program.oracle, settings, method, tol)
+    inputs, switches = Inputs(point, plan, injected), Switches(rows, bool(progress))
+    solution = plain.solve(loss, inputs, switches) or transformed.solve(loss, inputs, switches)
+    return _trimmed(rechecked(solution, loss, inputs))
 
 
 def _history_rows(settings: Settings) -> int:
@@ -127,28 +111,14 @@ def _history_rows(settings: Settings) -> int:
     return rows
 
 
-def _trimmed(history: History, nfev: Array) -> History:
-    if len(history.value) == nfev:
-        return history
+def _trimmed(solution: Solution) -> Solution:
+    """Without the history's unused rows, where their number is known."""
+    history, nfev = solution.history, solution.nfev
+    if history is None or isinstance(nfev, jax.core.Tracer) or len(history.value) == nfev:
+        return solution
     # On the host: slicing on the device would compile once for every length.
-    return History(*(jax.device_put(np.asarray(rows)[: int(nfev)].copy()) for rows in history))
-
-
-def _out_specs(inputs: Inputs) -> PyTree:
-    return sharding.solution_specs(inputs.x0), sharding.REPLICATED
-
-
-def _solve(
-    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: relay.Switches
-) -> tuple[Solution, derivative.Verdict]:
-    def run(parameters: Parameters, inputs: Inputs, note: relay.Note) -> relay.Result:
-        legs = functools.partial(relay.run, oracle, note=note, switches=switches)
-        return in_turns(legs, parameters, inputs)
-
-    solve = derivative.differentiable(
-        lambda parameters, inputs: run(parameters, inputs, lambda _: None).solution,
-        functools.partial(differentiated.linearised, run, oracle),
-        oracle,
+    history, methods = jax.tree.map(
+        lambda rows: jax.device_put(np.asarray(rows)[: int(nfev)].copy()),
+        (history, solution._row_methods),
     )
-    flat, verdict = solve(parameters, inputs.settings.box, inputs)
-    return dataclasses.replace(flat, x=oracle.layout.unflatten(flat.x)), verdict
+    return dataclasses.replace(solution, history=history, _row_methods=methods)

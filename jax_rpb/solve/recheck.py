@@ -4,20 +4,20 @@ That is so when both the function and its rule call back into Python: see `prima
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.program import primals, sharding
+from jax_rpb.program import primals
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.program.staging import Loss
 from jax_rpb.solution import PyTree, Solution, Status, first_status
 from jax_rpb.solve.constraints.penalty import excesses
-from jax_rpb.solve.loops import fused
-from jax_rpb.solve.loops.carry import Inputs
+from jax_rpb.solve.loops import jobs
+from jax_rpb.solve.plan import Inputs, main_settings
 
 
 class _Found(NamedTuple):
@@ -49,26 +49,26 @@ def _check(
     oracle: Oracle, parameters: Parameters, given: tuple[Solution, Inputs], constrained: bool
 ) -> tuple[_Found, Array]:
     (claimed, inputs), layout = given, oracle.layout
-    x, x0, box = layout.flatten(claimed.x), layout.flatten(inputs.x0), inputs.settings.box
-    x0 = x0 if box is None else box.clip(x0)
-    matters = claimed.success & (inputs.settings.noise is None)
+    x, x0, settings = (
+        layout.flatten(claimed.x),
+        layout.flatten(inputs.x0),
+        main_settings(inputs.plan),
+    )
+    x0 = settings.domain.allowed(x0)
+    matters = claimed.success & (settings.noise is None)
 
-    def look(now: tuple[Array, Array, _Found]) -> tuple[Array, Array, _Found]:
+    def evaluate(now: tuple[Array, Array, _Found]) -> tuple[Array, Array, _Found]:
         """At x, and then at x0 if they differ, since a value near 0 shows no size of its own."""
-        turn, _, found = now
-        new = _evaluated(oracle, parameters, jnp.where(turn == 0, x, x0), constrained)
-        found = numerics.select(turn == 0, new, found)
+        count, _, found = now
+        new = _evaluated(oracle, parameters, jnp.where(count == 0, x, x0), constrained)
+        found = numerics.select(count == 0, new, found)
         sizes = jnp.fmax(found.sizes, new.sizes)
-        return turn + 1, matters & _differ(found, claimed, sizes, layout.eps), found
+        return count + 1, matters & _differ(found, claimed, sizes, layout.eps), found
 
     unknown = _Found(claimed.fun, claimed.aux, jnp.zeros((), x.dtype), jnp.zeros(2, x.dtype))
     first = (jnp.zeros((), jnp.int32), jnp.ones((), bool), unknown)
-    _, differs, found = jax.lax.while_loop(lambda now: now[1] & (now[0] < 2), look, first)
+    _, differs, found = jax.lax.while_loop(lambda now: now[1] & (now[0] < 2), evaluate, first)
     return found, first_status((differs, Status.STALLED), otherwise=claimed.status)
-
-
-def _replicated(_: Any) -> Any:
-    return sharding.REPLICATED
 
 
 def rechecked(solution: Solution, loss: Loss, inputs: Inputs) -> Solution:
@@ -78,8 +78,8 @@ def rechecked(solution: Solution, loss: Loss, inputs: Inputs) -> Solution:
     if not (is_differentiated and inputs.injected is None and oracle.values_are_in_doubt):
         return solution
     parameters, given = jax.lax.stop_gradient((loss.parameters, (solution, inputs)))
-    job = fused.Job(_check, _replicated, constrained)
-    found, status = fused.call(job, loss._replace(parameters=parameters), given)
+    job = jobs.Job(_check, constrained)
+    found, status = jobs.call(job, loss._replace(parameters=parameters), given)
     fun, aux = primals.with_values((found.fun, found.aux), (solution.fun, solution.aux))
     suspect = solution._suspect | (status != solution.status)
     changes = {"violation": found.violation, "status": status, "_suspect": suspect}

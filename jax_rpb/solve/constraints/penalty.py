@@ -1,6 +1,8 @@
 """The loss of a stage. It is one program, and each stage switches on the terms that it needs."""
 
 import dataclasses
+import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +15,7 @@ from jax_rpb.program import kinks
 from jax_rpb.program.box import Box
 from jax_rpb.program.extrema import with_safe_extrema
 from jax_rpb.program.oracle import Oracle, Parameters
-from jax_rpb.solution import PyTree
+from jax_rpb.program.staging import Program
 
 ABSENT = -1e30  # the excess over a limit that is infinite. `Split` takes it for no kink
 
@@ -25,16 +27,8 @@ class Terms(NamedTuple):
     weights: Array  # of each, in their sum
     roots: Array  # of each, in their sum of squares
     largest: Array
-    spans: Array  # these cancel, but make the kinks alike in size, and so in stiffness
+    spans: Array  # these cancel, but make the kinks alike in size, and so in penalty parameter
     shifts: Array  # zeros, which are added to the values. The derivative by them is the multipliers
-
-
-class Seen(NamedTuple):
-    """The aux of a stage's loss."""
-
-    value: Array  # of the caller's loss
-    aux: PyTree
-    values: Array  # of the constraints
 
 
 def excesses(values: Array, limits: Box) -> Array:
@@ -67,13 +61,13 @@ def penalty(values: Array, limits: Box, terms: Terms) -> Array:
 
 
 def total(value: Array, added: Array, terms: Terms) -> Array:
-    """Where a constraint is broken, a loss of -inf proves nothing. So it is NaN, and is shunned."""
+    """Where a constraint is violated, a loss of -inf proves nothing. So it is made NaN."""
     value, added = terms.loss.astype(value.dtype) * value, added.astype(value.dtype)
     is_void = jax.lax.stop_gradient(jnp.where(added > 0, value, 0)) == -jnp.inf
     return value + added + jax.lax.stop_gradient(jnp.where(is_void, jnp.inf, 0))
 
 
-def _derived(oracle: Oracle, outputs: Callable[..., Any], *types: Any) -> Oracle:
+def _traced(oracle: Oracle, outputs: Callable[..., Any], *types: Any) -> Oracle:
     """The oracle of `outputs(parameters, *more, x)`."""
     x, parameters = oracle.types
     traced, shapes = jax.make_jaxpr(outputs, return_shape=True)(parameters, *types, x)
@@ -81,7 +75,7 @@ def _derived(oracle: Oracle, outputs: Callable[..., Any], *types: Any) -> Oracle
     return dataclasses.replace(oracle, program=with_safe_extrema(traced.jaxpr), outputs=shapes)
 
 
-def penalised(oracle: Oracle) -> Oracle:
+def _penalised(oracle: Oracle) -> Oracle:
     """Its further parameters are the `Terms`."""
 
     def run(parameters: Parameters, terms: Terms, x: Array) -> tuple[Array, Any]:
@@ -96,15 +90,15 @@ def penalised(oracle: Oracle) -> Oracle:
             subgradient = terms.loss * subgradient + slopes
         else:
             added, (value, subgradient, found) = run(parameters, terms, x)
-        return total(value, added, terms), subgradient, Seen(value, found.aux, found.values)
+        return total(value, added, terms), subgradient, found
 
     each = oracle.outputs[2].values
     one, each = (jax.ShapeDtypeStruct(shape, each.dtype) for shape in ((), each.shape))
-    derived = _derived(oracle, outputs, Terms._make((one, each, each, one, each, each)))
-    return dataclasses.replace(derived, payload=each.size)
+    traced = _traced(oracle, outputs, Terms._make((one, each, each, one, each, each)))
+    return dataclasses.replace(traced, payload=each.size)
 
 
-def lagrangian(oracle: Oracle) -> Oracle:
+def _lagrangian(oracle: Oracle) -> Oracle:
     """The loss and the weighted violations alone. Its further parameters are as in `Terms`."""
 
     def outputs(
@@ -114,14 +108,41 @@ def lagrangian(oracle: Oracle) -> Oracle:
         shares = jnp.maximum(_past(found.values + shifts, found.limits, _both(spans)), 0)
         return value + jnp.sum(_both(weights * spans) * shares).astype(value.dtype), None, None
 
-    return _derived(oracle, outputs, *[oracle.outputs[2].values] * 3)
+    return _traced(oracle, outputs, *[oracle.outputs[2].values] * 3)
 
 
-def reading(oracle: Oracle) -> kinks.Reading:
+def _own_kinks(oracle: Oracle) -> kinks.Reading:
     """The kinks that the loss and the constraints have of their own."""
 
     def outputs(parameters: Parameters, x: Array) -> Any:
         value, subgradient, found = oracle.run(x, parameters)
         return value.astype(x.dtype) + jnp.sum(found.values), subgradient, None
 
-    return kinks.read(_derived(oracle, outputs))
+    return kinks.read(_traced(oracle, outputs))
+
+
+class Derived:
+    """The programs that are made from a constrained loss."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self._oracle = dataclasses.replace(oracle)  # a copy, which does not keep its key alive
+
+    @functools.cached_property
+    def penalised(self) -> Program:
+        return Program(_penalised(self._oracle))
+
+    @functools.cached_property
+    def lagrangian(self) -> Oracle:
+        return _lagrangian(self._oracle)
+
+    @functools.cached_property
+    def own_kinks(self) -> kinks.Reading:
+        return _own_kinks(self._oracle)
+
+
+_derived = weakref.WeakKeyDictionary[Oracle, Derived]()
+
+
+def derived(oracle: Oracle) -> Derived:
+    """They live as long as that loss."""
+    return _derived.setdefault(oracle, Derived(oracle))

@@ -1,9 +1,10 @@
-"""The loop of a constrained solve, for every caller: survey, plan, and run a stage."""
+"""The exact penalty method. Each stage surveys the scales, sets the weights, and solves."""
 
-import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,51 +12,15 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core import survey
-from jax_rpb.solution import Certificate, Solution, Status
+from jax_rpb.solution import Certificate, PyTree, Solution, Status
 from jax_rpb.solve.constraints import steering
-from jax_rpb.solve.constraints.penalty import Seen, Terms, excesses
-from jax_rpb.solve.constraints.steering import Aim, Course
+from jax_rpb.solve.constraints.penalty import Terms
+from jax_rpb.solve.constraints.steering import Objective, Steering
+from jax_rpb.solve.plan import Loop, Outer, Progress, first_settings, main_settings
 from jax_rpb.solve.step.settings import Settings
 
 T = TypeVar("T")
-
-
-class Order(NamedTuple):
-    """A stage to run."""
-
-    x0: Array
-    terms: Terms
-    max_evals: Array
-    nfev: Array  # before it
-
-
-class Progress(NamedTuple):
-    course: Course
-    last: Solution  # flat, with `Seen` for its aux, and the whole history
-
-
-class Runner(abc.ABC):
-    """Evaluates and solves. Its control flow is Python's, unless a subclass traces it."""
-
-    @abc.abstractmethod
-    def open(self) -> Solution:
-        """A flat solution from one evaluation or more, whose aux is `statement.Outputs`."""
-
-    @abc.abstractmethod
-    def look(self, points: Array, last: Solution, nfev: Array) -> tuple[Array, Array, Solution]:
-        """The losses and the constraints' values there, and `last` with those in its history."""
-
-    @abc.abstractmethod
-    def solve(self, order: Order, last: Solution) -> Solution:
-        """The sequel to `last`, with counts of its own."""
-
-    def when(self, condition: Array, change: Callable[[T], T], operand: T) -> T:
-        return change(operand) if condition else operand
-
-    def repeat(self, condition: Callable[[T], Array], change: Callable[[T], T], operand: T) -> T:
-        while condition(operand):
-            operand = change(operand)
-        return operand
+_Stages = tuple[Steering, Progress]
 
 
 def _compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -67,68 +32,77 @@ _surveyed = _compiled(steering.surveyed)
 
 
 @_compiled
-def _is_running(course: Course) -> Array:
-    return course.status == int(Status.RUNNING)
+def _within_bounds(x: Array, settings: Settings) -> Array:
+    return settings.domain.allowed(jnp.asarray(x, settings.layout.dtype))
 
 
 @_compiled
-def _survey(course: Course, settings: Settings) -> tuple[Array, Array]:
+def _is_running(now: Steering) -> Array:
+    return now.status == int(Status.RUNNING)
+
+
+@_compiled
+def _survey(now: Steering, nfev: Array, settings: Settings) -> tuple[Array, Array]:
     """Whether the budget allows one, and its points."""
-    affordable = course.nfev + survey.POINTS <= settings.max_evals
-    sizes = survey.sizes_at(course.here.x, course.start, settings.domain)
-    return _is_running(course) & affordable, survey.points(course.here.x, sizes, settings.domain)
+    sizes = survey.sizes_at(now.end.x, now.x0, settings.domain)
+    points = survey.points(now.end.x, sizes, settings.domain)
+    return nfev + survey.POINTS <= settings.max_evals, points
 
 
 @_compiled
-def _plan(course: Course, settings: Settings) -> tuple[Course, Order]:
-    course = steering.planned(course, settings)
-    # Under `vmap`, a member that has ended must hold up no other.
-    budget = jnp.where(_is_running(course), settings.max_evals - course.nfev, 1).astype(jnp.int32)
-    terms = steering.terms(course, settings)
-    return course, Order(course.origin.x, terms, budget, course.nfev)
+def _next_stage(now: Steering, nfev: Array, settings: Settings) -> tuple[Steering, Terms]:
+    now = steering.planned(now, nfev >= settings.max_evals, settings)
+    return now, steering.terms(now, settings)
 
 
-def run(runner: Runner, settings: Settings) -> Solution:
-    """The solution is flat, and so are its multipliers."""
-
-    def one_stage(now: Progress) -> Progress:
-        affordable, points = _survey(now.course, settings)
-
-        def look(now: Progress) -> Progress:
-            losses, values, last = runner.look(points, now.last, now.course.nfev)
-            return Progress(_surveyed(now.course, losses, values), last)
-
-        now = runner.when(affordable, look, now)
-        course, order = _plan(now.course, settings)
-
-        def solve(now: Progress) -> Progress:
-            last = runner.solve(order, now.last)
-            return Progress(_ended(course, _bare(last)), last)
-
-        return runner.when(_is_running(course), solve, now._replace(course=course))
-
-    first = runner.open()
-    seen = Seen(first.fun, first.aux.aux, first.aux.values)
-    course = _begin(_bare(dataclasses.replace(first, aux=seen)), first.aux.limits, settings)
-    now = Progress(course, dataclasses.replace(first, aux=seen))
-    course, last = runner.repeat(lambda now: _is_running(now.course), one_stage, now)
-    found = _result(course, last.certificate)
-    return dataclasses.replace(last, fun=last.aux.value, aux=last.aux.aux, **found)
+@_compiled
+def _certificate(now: Steering, last: Certificate) -> Certificate:
+    """A stage without the loss proves nothing about it."""
+    holds = now.minimises(Objective.PENALTY) | now.minimises(Objective.NONE)
+    return Certificate(*(jnp.where(holds, part, jnp.inf) for part in last))
 
 
 def _bare(stage: Solution) -> Solution:
-    """Without what steering does not read, and would be compiled anew for."""
-    return dataclasses.replace(stage, history=None, aux=stage.aux._replace(aux=None))
+    """Without the caller's aux, which steering does not read, and would be compiled anew for."""
+    return dataclasses.replace(stage, aux=stage.aux._replace(aux=None))
 
 
-@_compiled
-def _result(course: Course, certificate: Certificate) -> dict[str, Any]:
-    # A stage without the loss proves nothing about it.
-    speaks = course.aims(Aim.PENALTY) | course.aims(Aim.NOTHING)
-    return {
-        "status": course.status,
-        "nfev": course.nfev,
-        "nit": course.nit,
-        "certificate": Certificate(*(jnp.where(speaks, part, jnp.inf) for part in certificate)),
-        "violation": jnp.max(excesses(course.here.values, course.limits)),
-    }
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ExactPenalty(Outer):
+    """Each stage runs `plan` on a penalised loss. The loss's aux must be `statement.Outputs`."""
+
+    tol: Any  # on the violations
+    is_first: bool = dataclasses.field(metadata={"static": True})  # no phase has evaluated x0
+
+    def run(self, loop: Loop, before: Progress) -> Progress:
+        settings = dataclasses.replace(main_settings(self.plan), tol=self.tol)
+        method = first_settings(self.plan).method_code
+
+        def with_survey(points: Array, loop: Loop, stages: _Stages) -> _Stages:
+            def evaluated(progress: Progress, x: Array) -> tuple[Progress, PyTree]:
+                value, found, progress = loop.evaluate(x, progress, method)
+                return progress, (value, found.values)
+
+            progress, samples = loop.scan(evaluated, stages[1], points)
+            return _surveyed(stages[0], *samples), progress
+
+        def solved(terms: Terms, loop: Loop, stages: _Stages) -> _Stages:
+            now, progress = stages
+            progress = loop.penalised(terms).run(self.plan, progress.restarted_at(now.start.x))
+            return _ended(now, _bare(progress.solution)), progress
+
+        def one_stage(loop: Loop, stages: _Stages) -> _Stages:
+            affordable, points = _survey(stages[0], stages[1].solution.nfev, settings)
+            now, progress = loop.when(affordable, partial(with_survey, points), stages)
+            now, terms = _next_stage(now, progress.solution.nfev, settings)
+            return loop.when(_is_running(now), partial(solved, terms), (now, progress))
+
+        if self.is_first:
+            x = _within_bounds(before.next_start, settings)
+            value, found, before = loop.evaluate(x, before, method)
+            before = before.with_fields(x=x, fun=value, aux=found)
+        first = _begin(_bare(before.solution), settings), before
+        last, progress = loop.repeat(lambda stages: _is_running(stages[0]), one_stage, first)
+        certificate = _certificate(last, progress.solution.certificate)
+        return progress.with_fields(status=last.status, certificate=certificate)

@@ -14,7 +14,7 @@ from jax import Array
 from jax_rpb import checks
 from jax_rpb.program import staging
 from jax_rpb.program.box import Box
-from jax_rpb.program.oracle import Form, Oracle, parts_of
+from jax_rpb.program.oracle import Form, parts_of
 from jax_rpb.solution import PyTree
 
 
@@ -39,13 +39,20 @@ class Constraint:
     upper: Any = None
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shapes:
+    each: tuple[tuple[int, ...], ...]
+
+
 class Outputs(NamedTuple):
     """The aux of a loss that is traced with its constraints. Their entries make one vector."""
 
+    value: Array  # the caller's loss, to which a stage adds its penalty
     aux: PyTree
     values: Array
     limits: Box
-    parts: tuple[Array, ...]  # the values again, in each constraint's own shape
+    shapes: Shapes  # of the constraints
 
 
 def listed(constraints: Constraint | Sequence[Constraint] | None) -> list[Constraint]:
@@ -88,20 +95,14 @@ def read(
         value, subgradient, aux = parts_of(fun(x, *args), form)
         dtype = form.layout.dtype
         rows = [_rows(k, c(x, *args), limits, dtype) for k, (c, *limits) in enumerate(stated)]
-        parts = tuple(row[0] for row in rows)
-        if not any(part.size for part in parts):  # the solver needs one entry at least
+        shapes = Shapes(tuple(row[0].shape for row in rows))
+        if not any(row[0].size for row in rows):  # the solver needs one entry at least
             rows.append(_rows(0, 0, (-math.inf, math.inf), dtype))
         values, *limits = (
             jnp.concatenate(list(map(jnp.ravel, c))) for c in zip(*rows, strict=True)
         )
-        output = value, Outputs(aux, values, Box(*limits), parts)
+        output = value, Outputs(value, aux, values, Box(*limits), shapes)
         return (output, subgradient) if form.value_and_grad else output
 
     stated = [_checked(*numbered) for numbered in enumerate(constraints)]
     return staging.read((together, (fun, args, stated), {}), form._replace(has_aux=True), inputs)
-
-
-def by_constraint(flat: Array, oracle: Oracle) -> tuple[Array, ...]:
-    parts = oracle.outputs[2].parts
-    pieces = jnp.split(flat, np.cumsum([part.size for part in parts]))
-    return tuple(piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=False))

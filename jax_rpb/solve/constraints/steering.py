@@ -17,110 +17,103 @@ from jax_rpb.solution import Solution, Status, first_status, is_success
 from jax_rpb.solve.constraints.penalty import Terms, excesses
 from jax_rpb.solve.step.settings import Settings
 
-MARGIN = 3.0  # of a weight over its multiplier, or over the guess at that
-RAISE = 10.0
-EXCESS = 10.0  # of a weight, past which its rounding would loosen the stage's test
-SATURATED = 0.9  # of its weight: such a multiplier could not hold its constraint
-FEASIBLE, ROUNDINGS = 1e-8, 32.0  # the least relative violation that counts
+WEIGHT_MARGIN = 3.0  # of a weight over its multiplier, or over the guess at that
+WEIGHT_GROWTH = 10.0
+EXCESS_WEIGHT = 10.0  # times the wanted one, past which its rounding would loosen the stage's test
+SATURATED = 0.9  # of its weight: such a multiplier could not enforce its constraint
+FEASIBILITY_TOL, VALUE_ROUNDINGS = 1e-8, 32.0  # the least relative violation that counts
 RESTORED = 1e-3  # a violation that falls to this share may still fall to 0
-CLEAR = 10.0  # tolerances, below which a violation proves nothing
+NEARLY_FEASIBLE = 10.0  # tolerances, below which a violation proves nothing
 MOST_STAGES = 40
 
 
-class Aim(enum.IntEnum):
+class Objective(enum.IntEnum):
     """What a stage minimises."""
 
-    NOTHING = 0  # none has run
+    NONE = 0  # none has run
     PENALTY = 1
     SQUARES = 2  # of the violations, each over its scale: is there a feasible point?
     LARGEST = 3  # violation, in its own units, where there seems to be none
-    RETURN = 4  # the squares again, after a run-away: is there a feasible point so far out?
+    FAR_SQUARES = 4  # after a stage has diverged: is there a feasible point so far out?
 
 
-class Place(NamedTuple):
+class Point(NamedTuple):
     x: Array
     value: Array
     values: Array
-    slope: Array  # the loss's `survey.variation`
+    loss_scale: Array  # its `survey.variation`
     scales: Array  # and the constraints'
 
 
-class Course(NamedTuple):
+class Steering(NamedTuple):
     """A constrained solve between two stages."""
 
     status: Array
-    aim: Array
-    ending: Array  # the status of the last stage
-    here: Place  # where it ended
-    origin: Place  # where it started, or where the next will
-    home: Place  # where the last run-away started
+    objective: Array
+    stage_status: Array  # of the last
+    end: Point  # where that ended
+    start: Point  # where it started, or where the next will
+    before_divergence: Point  # where the last stage that diverged started
     multipliers: Array
     weights: Array
-    least: Array  # the weights that have proved necessary
-    has_met: Array  # a feasible point
-    has_run_away: Array
-    is_refuted: Array  # some stage has converged to a violation
-    nfev: Array
-    nit: Array
+    least_weights: Array  # those that have proved necessary
+    was_feasible: Array  # some point so far
+    has_diverged: Array
+    is_infeasible: Array  # some stage has converged to a violation
     stages: Array
-    start: Array
+    x0: Array
     limits: Box
 
-    def aims(self, aim: Aim) -> Array:
-        return self.aim == int(aim)
+    def minimises(self, objective: Objective) -> Array:
+        return self.objective == int(objective)
 
 
-def begin(first: Solution, limits: Box, settings: Settings) -> Course:
-    """After the opening, whose verdict stands only if it is a success."""
-    x, values = first.x, first.aux.values
+def begin(first: Solution, settings: Settings) -> Steering:
+    """From a flat solution whose aux is `statement.Outputs`."""
+    x, values, limits = first.x, first.aux.values, first.aux.limits
     zeros, count, no = jnp.zeros_like(values), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     value = first.fun.astype(x.dtype)
-    here = Place(x, value, values, _size(value), _size(values))
+    point = Point(x, value, values, _size(value), _size(values))
     is_empty = limits.is_empty | (settings.box is not None and settings.box.is_empty)
-    verdict = first.status * is_success(first.status)
-    status = first_status((is_empty, Status.INFEASIBLE), otherwise=verdict)
-    state = (zeros, zeros, zeros, no, no, no, first.nfev, first.nit, count)
-    return Course(status, count, first_status(), here, here, here, *state, x, limits)
+    status, state = first_status((is_empty, Status.INFEASIBLE)), (zeros, zeros, zeros, no, no, no)
+    return Steering(status, count, first_status(), point, point, point, *state, count, x, limits)
 
 
 def _size(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values) & (values != 0), jnp.abs(values), 1)
 
 
-def surveyed(course: Course, losses: Array, values: Array) -> Course:
+def surveyed(now: Steering, losses: Array, values: Array) -> Steering:
     """What does not vary here keeps its scale."""
-    here = course.here
-    slope = survey.variation(jnp.append(losses.astype(here.x.dtype), here.value))
-    scales = survey.variation(jnp.concatenate([values, here.values[None]]))
-    here = here._replace(
-        slope=jnp.where(slope > 0, slope, course.origin.slope),
-        scales=jnp.where(scales > 0, scales, course.origin.scales),
+    end = now.end
+    loss_scale = survey.variation(jnp.append(losses.astype(end.x.dtype), end.value))
+    scales = survey.variation(jnp.concatenate([values, end.values[None]]))
+    end = end._replace(
+        loss_scale=jnp.where(loss_scale > 0, loss_scale, now.start.loss_scale),
+        scales=jnp.where(scales > 0, scales, now.start.scales),
     )
-    return course._replace(here=here, nfev=course.nfev + survey.POINTS)
+    return now._replace(end=end)
 
 
-def ended(course: Course, stage: Solution) -> Course:
-    """Take in a stage's flat solution, whose aux is `Seen`."""
+def ended(now: Steering, stage: Solution) -> Steering:
+    """Take in a stage's flat solution."""
     value = stage.aux.value.astype(stage.x.dtype)
-    return course._replace(
-        ending=stage.status,
-        here=course.origin._replace(x=stage.x, value=value, values=stage.aux.values),
+    return now._replace(
+        stage_status=stage.status,
+        end=now.start._replace(x=stage.x, value=value, values=stage.aux.values),
         multipliers=stage.multipliers[0],
-        nfev=course.nfev + stage.nfev,
-        nit=course.nit + stage.nit,
-        stages=course.stages + 1,
+        stages=now.stages + 1,
     )
 
 
-def _rounding(place: Place, settings: Settings) -> Array:
-    return (
-        ROUNDINGS * settings.layout.eps * (place.scales + _size(place.values) * (place.values != 0))
-    )
+def _rounding(point: Point, settings: Settings) -> Array:
+    sizes = point.scales + _size(point.values) * (point.values != 0)
+    return VALUE_ROUNDINGS * settings.layout.eps * sizes
 
 
-def _tolerance(course: Course, settings: Settings) -> Array:
-    share = jnp.maximum(settings.tol, FEASIBLE)
-    return jnp.maximum(share * course.here.scales, _rounding(course.here, settings))
+def _tolerance(now: Steering, settings: Settings) -> Array:
+    share = jnp.maximum(settings.tol, FEASIBILITY_TOL)
+    return jnp.maximum(share * now.end.scales, _rounding(now.end, settings))
 
 
 def gaps(values: Array, limits: Box) -> Array:
@@ -129,119 +122,122 @@ def gaps(values: Array, limits: Box) -> Array:
     return jnp.where(jnp.isfinite(nearer), nearer, 0)
 
 
-def _worst(course: Course, place: Place) -> Array:
+def _worst(now: Steering, point: Point) -> Array:
     """The largest violation, in the scales that the stage starts with."""
-    return jnp.max(excesses(place.values, course.limits) / course.origin.scales)
+    return jnp.max(excesses(point.values, now.limits) / now.start.scales)
 
 
 class _Outcome(NamedTuple):
     """Of the last stage."""
 
-    ran_away: Array
+    diverged: Array
     saturated: Array  # for each constraint
-    broken: Array  # the same
+    violated: Array  # the same
     is_near: Array  # to being feasible
     has_gained: Array  # most of the violation that it started with is gone
 
 
-def _outcome(course: Course, settings: Settings) -> _Outcome:
-    here, origin = course.here, course.origin
-    # A steep loss overflows long before x has run away.
-    has_plunged = (origin.value - here.value) * settings.layout.eps**2 > origin.slope
-    has_plunged &= course.aims(Aim.PENALTY) & ~is_success(course.ending)
-    ran_away = (course.ending == int(Status.UNBOUNDED)) | has_plunged
-    over, tolerance = excesses(here.values, course.limits), _tolerance(course, settings)
-    saturated = course.aims(Aim.PENALTY) & (abs(course.multipliers) >= SATURATED * course.weights)
+def _outcome(now: Steering, settings: Settings) -> _Outcome:
+    end, start, penalised = now.end, now.start, now.minimises(Objective.PENALTY)
+    # A steep loss overflows long before x has diverged.
+    has_fallen_far = (start.value - end.value) * settings.layout.eps**2 > start.loss_scale
+    has_fallen_far &= penalised & ~is_success(now.stage_status)
+    diverged = (now.stage_status == int(Status.UNBOUNDED)) | has_fallen_far
+    over, tolerance = excesses(end.values, now.limits), _tolerance(now, settings)
+    saturated = penalised & (abs(now.multipliers) >= SATURATED * now.weights)
     return _Outcome(
-        ran_away=ran_away,
+        diverged=diverged,
         saturated=saturated,
-        broken=(over > tolerance) | (saturated & (over > _rounding(here, settings))),
-        is_near=jnp.all(over <= CLEAR * tolerance) & ~ran_away,
-        has_gained=_worst(course, here) <= RESTORED * _worst(course, origin),
+        violated=(over > tolerance) | (saturated & (over > _rounding(end, settings))),
+        is_near=jnp.all(over <= NEARLY_FEASIBLE * tolerance) & ~diverged,
+        has_gained=_worst(now, end) <= RESTORED * _worst(now, start),
     )
 
 
-def _weighed(course: Course, origin: Place, outcome: _Outcome) -> tuple[Course, Array]:
-    """With the next weights, and whether the last were so heavy that they may have hidden a slope.
+def _weighted(now: Steering, start: Point, outcome: _Outcome) -> tuple[Steering, Array]:
+    """With the next weights, and whether the last were so large that they may have hidden a slope.
 
     Only a multiplier proves a weight necessary. Any other failure raises it for one stage.
     """
-    here, weights, penalised = course.here, course.weights, course.aims(Aim.PENALTY)
-    has_settled = penalised & ~outcome.ran_away
-    needed = MARGIN * jnp.abs(course.multipliers) * has_settled
-    proved = jnp.where(outcome.broken & outcome.saturated & has_settled, RAISE * weights, 0)
-    least = jnp.maximum(course.least, proved)
-    wanted = jnp.maximum(jnp.maximum(least, needed), MARGIN * origin.slope / origin.scales)
-    is_close = gaps(here.values, course.limits) < survey.REACH * here.scales
-    is_heavy = jnp.any((weights > EXCESS * wanted) & is_close)
-    kept = jnp.where(outcome.ran_away | outcome.broken, RAISE * weights, 0)
-    kept = jnp.where(penalised, kept, course.aims(Aim.RETURN) * weights)
-    return course._replace(weights=jnp.maximum(wanted, kept), least=least), is_heavy
+    end, weights, penalised = now.end, now.weights, now.minimises(Objective.PENALTY)
+    is_bounded = penalised & ~outcome.diverged
+    needed = WEIGHT_MARGIN * jnp.abs(now.multipliers) * is_bounded
+    proved = jnp.where(
+        outcome.violated & outcome.saturated & is_bounded, WEIGHT_GROWTH * weights, 0
+    )
+    least = jnp.maximum(now.least_weights, proved)
+    wanted = jnp.maximum(
+        jnp.maximum(least, needed), WEIGHT_MARGIN * start.loss_scale / start.scales
+    )
+    is_close = gaps(end.values, now.limits) < survey.REACH * end.scales
+    is_excessive = jnp.any((weights > EXCESS_WEIGHT * wanted) & is_close)
+    kept = jnp.where(outcome.diverged | outcome.violated, WEIGHT_GROWTH * weights, 0)
+    kept = jnp.where(penalised, kept, now.minimises(Objective.FAR_SQUARES) * weights)
+    return now._replace(weights=jnp.maximum(wanted, kept), least_weights=least), is_excessive
 
 
-def planned(course: Course, settings: Settings) -> Course:
-    """With a status, or else with the next stage's aim, origin and weights."""
-    here, ending, outcome = course.here, course.ending, _outcome(course, settings)
-    is_first, penalised, squared, last, returning = map(course.aims, Aim)
-    ran_away, is_feasible = outcome.ran_away, ~jnp.any(outcome.broken)
-    has_met = course.has_met | outcome.is_near
-    fails = penalised & (~is_feasible | ran_away)
+def planned(now: Steering, is_spent: Array, settings: Settings) -> Steering:
+    """With a status, or else with the next stage's objective, start and weights."""
+    end, stage_status, outcome = now.end, now.stage_status, _outcome(now, settings)
+    is_first, penalised, squared, largest, was_far = map(now.minimises, Objective)
+    diverged, is_feasible = outcome.diverged, ~jnp.any(outcome.violated)
+    was_feasible = now.was_feasible | outcome.is_near
+    fails = penalised & (~is_feasible | diverged)
 
-    # A second run-away may have followed the constraints, as nearly as its long steps allowed.
-    home = numerics.select(returning, course.home, course.origin)
-    is_out = numerics.has_run_away(here.x, RESTORED * numerics.size_of(home.x))
-    is_out = (penalised & ran_away) | (returning & is_out & (here.value < home.value))
-    returns = is_out & has_met & jnp.where(returning, outcome.has_gained, course.has_run_away)
-    origin = numerics.select((ran_away | returning) & ~returns, home, here)
-    following, is_heavy = _weighed(course, numerics.select(returns, home, origin), outcome)
+    # A second divergence may have followed the constraints, as nearly as its long steps allowed.
+    before = numerics.select(was_far, now.before_divergence, now.start)
+    is_far = numerics.has_run_away(end.x, RESTORED * numerics.size_of(before.x))
+    is_far = (penalised & diverged) | (was_far & is_far & (end.value < before.value))
+    stays_far = is_far & was_feasible & jnp.where(was_far, outcome.has_gained, now.has_diverged)
+    start = numerics.select((diverged | was_far) & ~stays_far, before, end)
+    following, is_excessive = _weighted(now, numerics.select(stays_far, before, start), outcome)
 
-    is_stuck = (squared | last) & ~outcome.is_near & ~outcome.has_gained
-    is_refuted = is_stuck & (is_success(ending) | course.is_refuted)
-    over = excesses(here.values, course.limits)
-    is_far = jnp.any(jnp.isfinite(over) & (over > here.scales))
-    restores = ~has_met & (fails | (is_first & is_far))
-    aim = jnp.select(
-        [returns, is_stuck, restores],
-        [int(Aim.RETURN), int(Aim.LARGEST), int(Aim.SQUARES)],
-        int(Aim.PENALTY),
+    is_stuck = (squared | largest) & ~outcome.is_near & ~outcome.has_gained
+    is_infeasible = is_stuck & (is_success(stage_status) | now.is_infeasible)
+    over = excesses(end.values, now.limits)
+    is_gross = jnp.any(jnp.isfinite(over) & (over > end.scales))
+    restores = ~was_feasible & (fails | (is_first & is_gross))
+    objective = jnp.select(
+        [stays_far, is_stuck, restores],
+        [int(Objective.FAR_SQUARES), int(Objective.LARGEST), int(Objective.SQUARES)],
+        int(Objective.PENALTY),
     )
 
-    is_spent = course.nfev >= settings.max_evals
     status = first_status(
-        (is_out & is_feasible & has_met, Status.UNBOUNDED),
-        ((ending == int(Status.NONFINITE)) & ~returning, Status.NONFINITE),
-        (is_refuted & (last | is_spent), Status.INFEASIBLE),
+        (is_far & is_feasible & was_feasible, Status.UNBOUNDED),
+        ((stage_status == int(Status.NONFINITE)) & ~was_far, Status.NONFINITE),
+        (is_infeasible & (largest | is_spent), Status.INFEASIBLE),
         (is_spent, Status.MAX_EVALS),
-        ((is_stuck & last) | (course.stages >= MOST_STAGES), Status.STALLED),
+        ((is_stuck & largest) | (now.stages >= MOST_STAGES), Status.STALLED),
     )
-    status = jnp.where(penalised & ~fails & ~is_heavy, ending, status)
-    status = jnp.where(course.status == int(Status.RUNNING), status, course.status)
+    status = jnp.where(penalised & ~fails & ~is_excessive, stage_status, status)
     following = following._replace(
-        aim=aim.astype(jnp.int32),
-        origin=origin,
-        home=home,
-        has_met=has_met,
-        has_run_away=course.has_run_away | ran_away,
-        is_refuted=is_refuted,
+        objective=objective.astype(jnp.int32),
+        start=start,
+        before_divergence=before,
+        was_feasible=was_feasible,
+        has_diverged=now.has_diverged | diverged,
+        is_infeasible=is_infeasible,
     )
-    return numerics.select(status == int(Status.RUNNING), following, course._replace(status=status))
+    return numerics.select(status == int(Status.RUNNING), following, now._replace(status=status))
 
 
-def terms(course: Course, settings: Settings) -> Terms:
+def terms(now: Steering, settings: Settings) -> Terms:
     """Of the next stage."""
-    origin, penalised = course.origin, course.aims(Aim.PENALTY)
+    start, penalised = now.start, now.minimises(Objective.PENALTY)
     # Declared noise is the loss's, so a stage without the loss starts far above it.
-    height = jnp.ones_like(origin.slope)
+    height = jnp.ones_like(start.loss_scale)
     if settings.noise is not None:
-        levels = settings.noise._levels(origin.x, settings.layout)
-        height += (levels.epsilon + levels.grad * numerics.size_of(origin.x)) / FEASIBLE
-    roots = numerics.ratio(jnp.sqrt(height), _worst(course, origin)) / origin.scales
-    largest = numerics.ratio(height, jnp.max(excesses(origin.values, course.limits)))
+        levels = settings.noise._levels(start.x, settings.layout)
+        height += (levels.epsilon + levels.grad * numerics.size_of(start.x)) / FEASIBILITY_TOL
+    roots = numerics.ratio(jnp.sqrt(height), _worst(now, start)) / start.scales
+    largest = numerics.ratio(height, jnp.max(excesses(start.values, now.limits)))
+    squared = now.minimises(Objective.SQUARES) | now.minimises(Objective.FAR_SQUARES)
     return Terms(
         loss=penalised.astype(height.dtype),
-        weights=jnp.where(penalised, course.weights, 0),
-        roots=jnp.where(course.aims(Aim.SQUARES) | course.aims(Aim.RETURN), roots, 0),
-        largest=jnp.where(course.aims(Aim.LARGEST), largest, 0),
-        spans=jnp.maximum(origin.scales, gaps(origin.values, course.limits)),
-        shifts=jnp.zeros_like(origin.scales),
+        weights=jnp.where(penalised, now.weights, 0),
+        roots=jnp.where(squared, roots, 0),
+        largest=jnp.where(now.minimises(Objective.LARGEST), largest, 0),
+        spans=jnp.maximum(start.scales, gaps(start.values, now.limits)),
+        shifts=jnp.zeros_like(start.scales),
     )

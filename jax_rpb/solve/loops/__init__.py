@@ -1,1 +1,1 @@
-"""The two loops around the step: `fused` under a JAX transformation, and `stepwise` outside."""
+"""The two loops that run a plan: `compiled` under a JAX transformation, and `python` outside."""

@@ -1,7 +1,7 @@
-"""Under `vmap` on a CPU, the members of a batch take turns.
+"""Under `vmap` on a CPU, the members of a batch are solved one after another.
 
-In step, all wait for the slowest at every level of the solver's loops, and each pass copies every
-bundle. A CPU has too few lanes to make up for that, unless the loss reads much data in common.
+In lockstep, all wait for the slowest at every level of the solver's loops, and each pass copies
+every bundle. A CPU has too few lanes to make up for that, unless the loss reads much common data.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jax_rpb.program import devices, jaxprs
 
 T = TypeVar("T")
 
-MUCH_DATA = 200_000  # numbers. From here, one product with a matrix saves more than turns do
+MUCH_DATA = 200_000  # numbers. From here, one product with a matrix saves more than that does
 
 
 def _on_one_cpu() -> bool:
@@ -23,7 +23,7 @@ def _on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1 and not devices.in_use()
 
 
-def in_turns(solve: Callable[..., T], *args: Any) -> T:
+def sequentially(solve: Callable[..., T], *args: Any) -> T:
     """`solve(*args)`, where `args` hold only arrays."""
     if not _on_one_cpu():
         return solve(*args)

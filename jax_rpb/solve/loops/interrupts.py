@@ -1,4 +1,4 @@
-"""Hold Ctrl-C back until the solve is between two steps.
+"""Defer Ctrl-C until the solve is between two steps.
 
 A step takes over its state's memory, so an exception in the middle of one would lose the state.
 """
@@ -8,22 +8,19 @@ import threading
 from typing import Any, Self
 
 
-def in_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
-
-
-class HeldInterrupt:
+class DeferredInterrupt:
     """A context in which SIGINT's handler waits for `release`, or for a second signal."""
 
     def __init__(self) -> None:
         self._handler: Any = None
-        self._held: tuple[int, Any] | None = None
+        self._pending: tuple[int, Any] | None = None
 
     def __enter__(self) -> Self:
         # Only the main thread gets signals, and only a handler written in Python can wait.
-        if in_main_thread() and callable(handler := signal.getsignal(signal.SIGINT)):
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and callable(handler := signal.getsignal(signal.SIGINT)):
             self._handler = handler
-            signal.signal(signal.SIGINT, self._hold)
+            signal.signal(signal.SIGINT, self._defer)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -31,11 +28,11 @@ class HeldInterrupt:
             signal.signal(signal.SIGINT, self._handler)
         self.release()
 
-    def _hold(self, number: int, frame: Any) -> None:
+    def _defer(self, number: int, frame: Any) -> None:
         self.release()
-        self._held = (number, frame)
+        self._pending = (number, frame)
 
     def release(self) -> None:
-        held, self._held = self._held, None
-        if held is not None:
-            self._handler(*held)
+        pending, self._pending = self._pending, None
+        if pending is not None:
+            self._handler(*pending)

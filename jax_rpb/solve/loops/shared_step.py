@@ -1,93 +1,111 @@
-"""The half of a stepwise solve that does not depend on the loss, compiled once for each size."""
+"""A phase of a plain call whose step does not depend on the loss, and so is compiled only once.
+
+It has no callback, so that JAX's persistent cache can keep it too.
+"""
 
 import contextlib
+import dataclasses
 import functools
-import os
 import threading
-from typing import Any
+import time
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_rpb.program import staging
+from jax_rpb import numerics
+from jax_rpb.program import internals
 from jax_rpb.program.recent import Recent
-from jax_rpb.solution import History, Solution
-from jax_rpb.solve.loops import shortcut
-from jax_rpb.solve.loops.carry import Carry, begin, history_row, tell
-from jax_rpb.solve.loops.evaluations import answer_type
+from jax_rpb.solution import Solution
+from jax_rpb.solve.loops import padding
+from jax_rpb.solve.loops.evaluations import Call, Evaluations, answer_dtype
+from jax_rpb.solve.loops.packing import Packing
+from jax_rpb.solve.step.carry import Carry, Rows, history_row, tell
+from jax_rpb.solve.step.handover import Handover, resumed
 from jax_rpb.solve.step.settings import Settings
 
 CACHE_SIZE = 64
 SMALL = 10_000  # variables, up to which compiling and calling a step cost more than its arithmetic
-
-# A small step runs about as fast with these, and compiles in half the time. The user's flags win.
-OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
-if jax.__version_info__ < (0, 11):
-    OPTIONS["xla_cpu_use_fusion_emitters"] = False
-OPTIONS = {name: to for name, to in OPTIONS.items() if name not in os.environ.get("XLA_FLAGS", "")}
+QUICK = 2e-3  # seconds for an evaluation and a step. Beside more, waiting for them costs nothing
 
 _cache = Recent(CACHE_SIZE)
 
 
-class SharedStep:
-    """Its carry has, in place of each aux, the number of the evaluation that gave it.
+class _Packed(NamedTuple):
+    """A carry that has, in place of each aux, the number of the evaluation that gave it."""
 
-    `step(carry, answer, offered)` uses up the carry that it is given, and so works in place.
-    """
+    arrays: list[Array]  # the next step takes over their memory, but not that of the other two
+    asked: Array
+    counts: Array  # the status, nfev, and the numbers of the aux that it still needs
 
-    def __init__(self, settings: Settings, value_dtype: np.dtype, place: Any) -> None:
+
+class _Step:
+    """The compiled functions for one size, dtype, method, and kind of bounds and noise."""
+
+    def __init__(self, settings: Settings, given: Handover, value_dtype: np.dtype, place: Any):
         layout = settings.layout
         on_cpu = jax.device_put(np.int32(0), place).device.platform == "cpu"
-        small = on_cpu and layout.size <= SMALL
-        jit = functools.partial(jax.jit, compiler_options=OPTIONS if small else None)
+        options = internals.QUICK_COMPILING if on_cpu and layout.size <= SMALL else None
+        jit = functools.partial(jax.jit, compiler_options=options)
 
-        def shared_begin(x0: Array, settings: Settings) -> Carry:
+        @jax.jit  # so that it is traced once, for its shapes and for `shared_begin`
+        def first_carry(settings: Settings, given: Handover) -> Carry:
             value, number = (jax.ShapeDtypeStruct((), dtype) for dtype in (value_dtype, np.int32))
-            return begin(x0.astype(layout.dtype), settings, value, number)
+            return Carry.of(resumed(settings, given), value, number)
 
-        def told(carry: Carry, answer: Array) -> Carry:
+        packing = Packing(first_carry.eval_shape(settings, given))
+
+        def packed(carry: Carry) -> _Packed:
+            state = carry.state
+            counts = [state.status, state.nfev, carry.at_trial[1], carry.at_centre[1]]
+            return _Packed(packing.pack(carry), state._asked, jnp.stack(counts))
+
+        def shared_begin(settings: Settings, given: Handover) -> _Packed:
+            return packed(first_carry(settings, given))
+
+        def shared_step(arrays: list[Array], answer: Array) -> _Packed:
             value, subgradient = answer[0].astype(value_dtype), answer[1:].astype(layout.dtype)
-            return tell(carry, value, subgradient, carry.state.nfev)
+            carry = packing.unpack(arrays)
+            told = functools.partial(tell, value=value, subgradient=subgradient)
+            return packed(
+                numerics.when(~carry.state.done, lambda c: told(c, aux=c.state.nfev), carry)
+            )
 
-        def shared_step(carry: Carry, answer: Array, offered: Array) -> Carry:
-            if not small:
-                return told(carry, answer)
+        def shared_end(arrays: list[Array], given: Handover) -> tuple[Solution, Array]:
+            return packing.unpack(arrays).concluded(given)
 
-            def body(now: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
-                carry = told(*now[:2])
-                wanted = offered & ~carry.state.done
-                return carry, *shortcut.answer_at(carry.state._asked, wanted, answer)
+        def shared_row(asked: Array, answer: Array, arrays: list[Array]) -> Rows:
+            return history_row(asked, answer[0], packing.unpack(arrays).state)
 
-            return jax.lax.while_loop(lambda now: now[2], body, (carry, answer, jnp.array(True)))[0]
+        def shared_figures(arrays: list[Array]) -> tuple[Array, Array, Array]:
+            return packing.unpack(arrays).figures
 
-        def shared_end(carry: Carry) -> Solution:
-            return carry.solution
+        self._begin, self.step = jit(shared_begin), jit(shared_step, donate_argnums=0)
+        self.end, self.row, self.figures = map(jit, (shared_end, shared_row, shared_figures))
 
-        def shared_row(asked: Array, answer: Array, carry: Carry) -> History:
-            return history_row(asked, answer[0], carry.state)
-
-        self._begin, self.solution = jit(shared_begin), jit(shared_end)
-        self.step, self.history_row = jit(shared_step, donate_argnums=0), jit(shared_row)
-
-        x0 = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        carry, answer = jax.tree.map(
+        length = 1 + layout.size + settings.payload
+        answer = jax.ShapeDtypeStruct((length,), answer_dtype(layout, value_dtype))
+        types = jax.tree.map(
             lambda kind: jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place),
-            (
-                self._begin.eval_shape(x0, settings),
-                answer_type(layout, value_dtype, settings.payload),
-            ),
+            (self._begin.eval_shape(settings, given).arrays, answer),
         )
-        self._compiling = _compile_in_a_thread(self.step.lower(carry, answer, np.False_))
+        self._compiling = _compile_in_a_thread(self.step.lower(*types))
 
-    def first_carry(self, x0: Array, settings: Settings) -> Carry:
-        """It is returned once `step` is compiled."""
-        carry = self._begin(x0, settings)
+    def begin(self, settings: Settings, given: Handover) -> _Packed:
+        """It returns once `step` is compiled."""
+        first = self._begin(settings, given)
         if self._compiling.is_alive():
-            self.solution(carry)  # compiles in time that would be idle
+            self.end(first.arrays, _counts(given))  # compiles in time that would be idle
             self._compiling.join()
-        return carry
+        return first
+
+
+def _counts(given: Handover) -> Handover:
+    """Without what `end` does not read, and would take time to be passed."""
+    unread: dict[str, Any] = dict.fromkeys(("x", "first_start", "decrease", "nit", "budget"))
+    return given._replace(**unread)
 
 
 def _compile_in_a_thread(lowered: Any) -> threading.Thread:
@@ -95,12 +113,12 @@ def _compile_in_a_thread(lowered: Any) -> threading.Thread:
 
     If it is not, `jit` compiles the step itself, and raises any error in the caller's thread.
     """
-    token = staging.settings_token()
+    token = internals.settings_token()
 
     def compile_step() -> None:
         with contextlib.suppress(Exception):
             # Under a context such as `jax.enable_x64`, `jit` would not find another thread's work.
-            if staging.settings_token() is token:
+            if internals.settings_token() is token:
                 lowered.compile()
 
     thread = threading.Thread(target=compile_step)
@@ -109,8 +127,63 @@ def _compile_in_a_thread(lowered: Any) -> threading.Thread:
     return thread
 
 
-def find(settings: Settings, value_dtype: np.dtype, place: Any) -> SharedStep:
-    key = (jax.tree.structure(settings), value_dtype, place, jax.default_device.value)
-    return _cache.find_or_make(
-        (*key, staging.settings_token()), lambda: SharedStep(settings, value_dtype, place)
-    )
+class SharedSteps:
+    """See `python.Stepper`."""
+
+    def __init__(self, call: Call, settings: Settings, given: Handover) -> None:
+        self._call, self._size = call, settings.layout.size
+        settings, place = padding.for_sharing(settings), call.place
+        x, first_start = (padding.vector(point, settings.layout) for point in given[:2])
+        x = x if place is None else jax.device_put(x, place)
+        given = given._replace(x=x, first_start=first_start)
+
+        value_dtype = call.loss.program.oracle.outputs[0].dtype
+        key = (jax.tree.structure(settings), value_dtype, place, jax.default_device.value)
+        self._step = _cache.find_or_make(
+            (*key, internals.settings_token()), lambda: _Step(settings, given, value_dtype, place)
+        )
+        self._evaluations = Evaluations(call, settings, int(given.nfev))
+        self._packed, self._given = self._step.begin(settings, given), _counts(given)
+        self._runs_ahead = self.done = False
+
+    def advance(self) -> Rows | None:
+        """Gives the history's new row, if that is kept.
+
+        Handing work to XLA's threads and waiting for them takes as long as a small step. So the
+        next is queued before this one's status is read. A step after the last changes nothing.
+        """
+        began, before, evaluations = time.perf_counter(), self._packed, self._evaluations
+        answer = evaluations.at(before.asked)
+        self._packed = self._step.step(before.arrays, answer)
+        counts = (before if self._runs_ahead else self._packed).counts
+        status, nfev, *needed = np.asarray(counts).tolist()
+        self.done = bool(status)
+        if evaluations.aux:
+            evaluations.forget(nfev, needed)
+        if self._call.keeps_rows:
+            row = jax.tree.map(np.array, self._step.row(before.asked, answer, self._packed.arrays))
+            return row._replace(history=row.history._replace(trial=row.history.trial[: self._size]))
+        self._runs_ahead = evaluations.are_pure and time.perf_counter() - began < QUICK
+        return None
+
+    @property
+    def is_intact(self) -> bool:
+        return not self._packed.arrays[0].is_deleted()
+
+    def _unpadded(self, x: Array) -> Array:
+        if len(x) == self._size:
+            return x
+        return jax.device_put(np.asarray(x)[: self._size].copy(), self._call.place)
+
+    @property
+    def trial(self) -> Array:
+        return self._unpadded(self._packed.asked)
+
+    def figures(self) -> tuple[Array, Array, Array]:
+        return self._step.figures(self._packed.arrays)
+
+    def concluded(self) -> tuple[Solution, Array]:
+        flat, decrease = self._step.end(self._packed.arrays, self._given)
+        kept = self._evaluations.aux
+        aux = kept.get(int(flat.aux)) if kept else None
+        return dataclasses.replace(flat, x=self._unpadded(flat.x), aux=aux), decrease

@@ -10,7 +10,7 @@ from jax_rpb import numerics
 from jax_rpb.core.method import Answer, Context
 from jax_rpb.program.noise import Noise
 from jax_rpb.solution import Status, first_status
-from jax_rpb.solve.step import landing
+from jax_rpb.solve.step import snapping
 from jax_rpb.solve.step.probes import MOST_PROBES, probe
 from jax_rpb.solve.step.state import State
 
@@ -28,14 +28,14 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
     if box is not None:
         subgradient = jnp.where(box.pinned, 0, subgradient)
 
-    # A probe's cut is moved to the trial point, whose value was held for it.
-    held = jnp.where(state._probes > 0, state._held, value)
-    error = held - value - subgradient @ (now.trial - state._asked)
+    # A probe's cut is moved to the trial point, whose value was kept for it.
+    at_trial = jnp.where(state._probes > 0, state._trial_value, value)
+    error = at_trial - value - subgradient @ (now.trial - state._asked)
     error = jnp.where(jnp.isfinite(error), jnp.maximum(error, 0), error)
-    answer = Answer(held, subgradient, error, details, payload if settings.payload else None)
-    retries = jnp.isfinite(held) & ~answer.finite & (state._probes < MOST_PROBES)
-    lands = jnp.asarray(box is not None and state._verdict != int(Status.RUNNING))
-    retries &= state._sound_start & ~lands
+    answer = Answer(at_trial, subgradient, error, details, payload if settings.payload else None)
+    retries = jnp.isfinite(at_trial) & ~answer.finite & (state._probes < MOST_PROBES)
+    snaps = jnp.asarray(box is not None and state._pending != int(Status.RUNNING))
+    retries &= state._finite_start & ~snaps
     first = now.unstarted
     unusable = now.fresh & ~answer.finite & (first | jnp.all(now.trial == now.centre))
 
@@ -50,27 +50,29 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
         recovers=settings.primal is not None,
     )
     after = numerics.when(
-        ~(retries | unusable | lands),
+        ~(retries | unusable | snaps),
         lambda now: settings.method._advance(now, answer, context),
-        now._replace(value=jnp.where(first, held, now.value), serious=jnp.zeros((), bool)),
+        now._replace(value=jnp.where(first, at_trial, now.value), serious=jnp.zeros((), bool)),
     )
-    nfev, verdict = state.nfev + 1, state._verdict
+    nfev, pending = state.nfev + 1, state._pending
     if box is not None:
         # A loss such as x log x is often not finite right on its bounds.
         inner = context.domain.allowed(box.inset(now.trial))
-        moves_in = unusable & first & ~retries & state._sound_start & jnp.any(inner != now.trial)
+        moves_in = unusable & first & ~retries & state._finite_start & jnp.any(inner != now.trial)
         after = numerics.select(moves_in, after._replace(centre=inner, trial=inner), after)
-        unusable &= ~(moves_in | lands)
-        after, waits = landing.approached(after, context)
+        unusable &= ~(moves_in | snaps)
+        after, waits = snapping.proposed(after, context)
         waits &= nfev < settings.max_evals
-        verdict = jnp.where(waits, after.status, first_status())
+        pending = jnp.where(waits, after.status, first_status())
         after = after._replace(status=jnp.where(waits, first_status(), after.status))
-        after = numerics.when(lands, lambda now: landing.landed(now, state, held, context), after)
+        after = numerics.when(
+            snaps, lambda now: snapping.snapped(now, state, at_trial, context), after
+        )
 
     status = first_status(
         (unusable & first & ~retries, Status.NONFINITE),
         (unusable & ~retries, Status.STALLED),
-        (held == -jnp.inf, Status.UNBOUNDED),
+        (at_trial == -jnp.inf, Status.UNBOUNDED),
         otherwise=after.status,
     )
     out_of_budget = (status == int(Status.RUNNING)) & (nfev >= settings.max_evals)
@@ -83,8 +85,8 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
         _iterate=after._replace(status=status),
         _asked=jnp.where(status == int(Status.RUNNING), asked, after.best),
         _probes=probes,
-        _held=jnp.where(retries, held, 0),
+        _trial_value=jnp.where(retries, at_trial, 0),
         nfev=nfev,
         nit=state.nit + after.serious,
-        _verdict=verdict,
+        _pending=pending,
     )

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.core.method import Inherited
 from jax_rpb.solution import PyTree, Status, first_status
 from jax_rpb.solve.step.settings import Settings
 from jax_rpb.solve.step.state import State, start
@@ -16,14 +15,6 @@ def reopened(state: State, settings: Settings) -> State:
     """A new solve from the best point of `state`, which goes on with its counts."""
     fresh = start(state._iterate.best, settings)
     return dataclasses.replace(fresh, nfev=state.nfev, nit=state.nit)
-
-
-def following(first: State, nfev: Array, nit: Array, fall: Array, x0: Array) -> State:
-    """A state with no answer yet, as the sequel to another method's solve from `x0`."""
-    iterate = first._settings.method._inheriting(
-        first._iterate, Inherited(numerics.size_of(x0), fall, jnp.zeros((), bool))
-    )
-    return dataclasses.replace(first, _iterate=iterate, nfev=nfev, nit=nit)
 
 
 def moved_to(state: State, point: PyTree) -> State:
@@ -46,7 +37,7 @@ def unanswered(state: State) -> State:
 
 def answered_beside(state: State, value: Array, point: Array) -> State:
     """The state of a caller who found `value` at `state.trial`, and will now answer at `point`."""
-    held = jnp.where(state._probes > 0, state._held, value.astype(state._held.dtype))
+    value = jnp.where(state._probes > 0, state._trial_value, value.astype(state._trial_value.dtype))
     return dataclasses.replace(
-        state, _asked=point, _held=held, _probes=jnp.maximum(state._probes, 1)
+        state, _asked=point, _trial_value=value, _probes=jnp.maximum(state._probes, 1)
     )

@@ -14,6 +14,7 @@ from jax_rpb.core.method import Method
 from jax_rpb.program.box import Box
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.noise import Noise, check_noise
+from jax_rpb.solution import method_code
 
 MOST_DEFAULT_EVALS = 50_000
 MOST_EVALS = 2**31 - 1
@@ -39,8 +40,12 @@ class Settings:
     def domain(self) -> Domain:
         return Domain(self.layout, self.box, self.padding)
 
+    @property
+    def method_code(self) -> int:
+        return method_code(type(self.method).__name__)
 
-def settle(
+
+def checked_settings(
     layout: Layout,
     method: Method[Any] | None,
     tol: Any,

@@ -10,7 +10,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.core.method import Iterate
 from jax_rpb.program import devices
-from jax_rpb.solution import PyTree, Solution, Status, first_status, method_code
+from jax_rpb.solution import PyTree, Solution, Status, by_method, first_status
 from jax_rpb.solve.step.settings import Settings
 
 FORMAT = 5  # of a state's leaves. A change to them needs a new number, and a migration in `saved`
@@ -29,12 +29,12 @@ class State:
     _iterate: Iterate
     _asked: Array  # the method's trial point, or a probe beside it
     _probes: Array  # probes asked for so far at this trial point
-    _held: Array  # the value at the trial point, while probes look for a subgradient
-    _sound_start: Array  # x0 is finite; if not, no probe can help
+    _trial_value: Array  # the value at the trial point, while probes look for a subgradient
+    _finite_start: Array  # x0 is finite; if not, no probe can help
     nfev: Array
     nit: Array
-    _mark: Array  # of the loss that the cuts come from, where a driver knows it; else 0
-    _verdict: Array | None = None  # with bounds: a success that waits for `landing`, or RUNNING
+    _mark: Array  # of the loss that the cuts come from, where an adapter knows it; else 0
+    _pending: Array | None = None  # with bounds: a success that waits for `snapping`, or RUNNING
 
     @property
     def trial(self) -> PyTree:
@@ -50,9 +50,10 @@ class State:
         return self.status != int(Status.RUNNING)
 
     @property
-    def _fall(self) -> Array:
-        fall = self._settings.method._fall(self._iterate)
-        return jnp.where(jnp.isfinite(fall), jnp.maximum(fall, 0), 0)
+    def _decrease(self) -> Array:
+        """Of the loss, since the start."""
+        decrease = self._settings.method._fall(self._iterate)
+        return jnp.where(jnp.isfinite(decrease), jnp.maximum(decrease, 0), 0)
 
     @property
     def solution(self) -> Solution:
@@ -90,23 +91,27 @@ def start(flat: Array, settings: Settings) -> State:
         _iterate=iterate,
         _asked=flat,
         _probes=zero,
-        _held=iterate.value,
-        _sound_start=jnp.all(jnp.isfinite(flat)),
+        _trial_value=iterate.value,
+        _finite_start=jnp.all(jnp.isfinite(flat)),
         nfev=zero,
         nit=zero,
         _mark=jnp.zeros((), jnp.uint32),
-        _verdict=None if box is None else first_status(),
+        _pending=None if box is None else first_status(),
     )
 
 
 @numerics.own_arithmetic
 def flat_solution(state: State) -> Solution:
     now = state._iterate
-    ending = (now.status, state.nfev, state.nit, now.certificate)
-    method = method_code(type(state._settings.method).__name__)
-    payload = state._settings.method._payload(now)
-    limits = (jnp.zeros_like(now.best_value), () if payload is None else (payload,))
-    return Solution(now.best, now.best_value, None, *ending, None, now.suspect, method, *limits)
+    method, payload = state._settings.method_code, state._settings.method._payload(now)
+    return Solution(
+        *(now.best, now.best_value, None, now.status, state.nfev, state.nit, now.certificate, None),
+        _suspect=now.suspect,
+        _method=jnp.int32(method),
+        violation=jnp.zeros_like(now.best_value),
+        multipliers=() if payload is None else (payload,),
+        _phases=by_method(method, state.nfev),
+    )
 
 
 @jax.jit

@@ -14,7 +14,7 @@ import jax_rpb as rpb
 from jax_rpb.solve import choice
 from tests.helpers import assert_same_leaves, compilations, l1
 
-N = choice.SMALL + 1
+N = choice.FEW_VARIABLES + 1
 GOAL = np.linspace(-2, 2, N) + 0.013
 
 
@@ -45,9 +45,9 @@ def valley(x, steepness):
 )
 def test_what_runs_first(fun, size, options, first, monkeypatch):
     def opening(_, inputs, *__):
-        raise InterruptedError(type(inputs.opening.method).__name__)
+        raise InterruptedError(type(inputs.plan[0].method.method).__name__)
 
-    monkeypatch.setattr("jax_rpb.solve.loops.stepwise.run", opening)  # before anything compiles
+    monkeypatch.setattr("jax_rpb.solve.loops.plain.solve", opening)  # before anything compiles
     with pytest.raises(InterruptedError, match=f"^{first}$"):
         rpb.minimize(fun, np.zeros(size), GOAL[:size], **options)
 
@@ -60,7 +60,7 @@ def test_ask_and_tell_has_no_program_to_read():
 def test_the_bundle_hands_a_curved_kink_to_split(dtype):
     solution = rpb.minimize(valley, np.array([-1.2, 1]), 1e4, has_aux=True, history=True)
     assert (solution.method, solution.status) == ("Adaptive", rpb.Status.CONVERGED)
-    assert choice.PATIENCE < solution.nfev <= 1500
+    assert choice.BUNDLE_BUDGET < solution.nfev <= 1500
     assert solution.fun <= (1e-6 if dtype == np.float64 else 2e-3)
     assert solution.aux.tolist() == (2 * solution.x).tolist()
     history = solution.history
@@ -72,14 +72,14 @@ def test_the_bundle_hands_a_curved_kink_to_split(dtype):
     rpb.plot.convergence(solution).get_figure(root=True).clear()
 
 
-def test_each_member_of_a_batch_takes_its_own_legs():
+def test_each_member_of_a_batch_takes_its_own_phases():
     def solve(steepness, budget):
         return rpb.minimize(valley, np.array([-1.2, 1]), steepness, has_aux=True, max_evals=budget)
 
     batch = jax.vmap(solve)(np.array([1.0, 1e4, 1e4, 1e4]), np.array([2000, 2000, 420, 30]))
     assert batch.method == "Adaptive"
     assert batch.success.tolist() == [True, True, False, False]
-    assert batch.nfev[0] < choice.PATIENCE < batch.nfev[1]
+    assert batch.nfev[0] < choice.BUNDLE_BUDGET < batch.nfev[1]
     assert batch.nfev[2:].tolist() == [420, 30]
     assert batch.fun[:2].max() <= 1e-6
     assert_allclose(batch.aux, 2 * batch.x)

@@ -1,6 +1,5 @@
 """Outside a transformation a shared step is driven from Python. It must be the same solve."""
 
-import itertools
 import os
 import signal
 import sys
@@ -17,10 +16,9 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from jax_rpb.program import recent
-from jax_rpb.solve.loops import evaluations, shared_step, shortcut
+from jax_rpb.solve.loops import shared_step
 from tests.helpers import assert_same_leaves, compilations, l1, python
 
-needs_the_shortcut = pytest.mark.skipif(not shortcut._HAS_A_SPARE_THREAD, reason="one core")
 SMALL = rpb.Classic(bundle_size=6)  # compiles in a third of the default's time
 
 
@@ -76,7 +74,7 @@ def test_old_programs_are_freed_before_the_memory_maps_run_out(share, kept, monk
 
 
 @pytest.mark.parametrize("kind", ["adaptive", "noisy classic"])
-def test_the_two_drivers_agree(kind):
+def test_the_two_loops_agree(kind):
     """Row by row. They are compiled apart, so they round apart, and that grows with each step."""
     fun, method = with_aux, rpb.Adaptive()
     if kind != "adaptive":
@@ -86,19 +84,18 @@ def test_the_two_drivers_agree(kind):
         return rpb.minimize(fun, x0, method=method, has_aux=True, history=True, max_evals=200)
 
     x0 = jnp.zeros(2)  # where the norm has no gradient, so that a probe is part of it
-    stepwise, fused = solve(x0), jax.jit(solve)(x0)
-    assert 0 < abs(stepwise.history.trial[1]).max() < 1e-12
-    for ours, theirs in zip(stepwise.history, fused.history, strict=True):
+    plain, compiled = solve(x0), jax.jit(solve)(x0)
+    assert 0 < abs(plain.history.trial[1]).max() < 1e-12
+    for ours, theirs in zip(plain.history, compiled.history, strict=True):
         assert_allclose(ours[:12], theirs[:12], rtol=1e-6, atol=1e-12)
-    assert stepwise.status == fused.status
-    assert stepwise.success or kind != "adaptive"
-    assert abs(stepwise.fun - fused.fun) < (1e-7 if kind == "adaptive" else 1e-3)
-    assert stepwise.aux["at"].tolist() == stepwise.x.tolist()
-    kinds = [[(a.dtype, a.ndim) for a in jax.tree.leaves(s)] for s in (stepwise, fused)]
+    assert plain.status == compiled.status
+    assert plain.success or kind != "adaptive"
+    assert abs(plain.fun - compiled.fun) < (1e-7 if kind == "adaptive" else 1e-3)
+    assert plain.aux["at"].tolist() == plain.x.tolist()
+    kinds = [[(a.dtype, a.ndim) for a in jax.tree.leaves(s)] for s in (plain, compiled)]
     assert kinds[0] == kinds[1]
 
 
-@needs_the_shortcut
 def test_the_same_bits_however_the_answers_arrive(dtype, monkeypatch):
     noisy = rpb.perturb(with_aux, rpb.Noise(grad=1e-5), jax.random.key(1))
 
@@ -109,7 +106,7 @@ def test_the_same_bits_however_the_answers_arrive(dtype, monkeypatch):
             )
         return [solution.x, solution.fun, solution.aux, solution.nfev, solution.certificate]
 
-    first, tried, at_once = solve(), itertools.count(), evaluations.Evaluations.at_once
+    first = solve()
     assert_same_leaves(solve(), first)
     assert_same_leaves(solve(history=True), first)
     with ThreadPoolExecutor(3) as pool:
@@ -117,27 +114,9 @@ def test_the_same_bits_however_the_answers_arrive(dtype, monkeypatch):
         for found in (solve(), *(other.result() for other in others)):
             assert_same_leaves(found, first)
 
-    def late_by_turns(self, x):
-        if next(tried) % 3:
-            return at_once(self, x)
-        self._begin(x)
-        return None
-
-    monkeypatch.setattr(evaluations, "QUICK", 60.0)
-    monkeypatch.setattr(evaluations.Evaluations, "at_once", late_by_turns)
-    assert_same_leaves(solve(), first)
-    assert next(tried) > 6
-
-
-@needs_the_shortcut
-def test_an_error_inside_the_shortcut_comes_out_as_it_is(monkeypatch):
-    def fail(*_):
-        raise TimeoutError("from a signal handler")
-
-    monkeypatch.setattr(evaluations, "QUICK", 60.0)
-    monkeypatch.setattr(evaluations.Evaluations, "at_once", fail)
-    with pytest.raises(TimeoutError, match="from a signal handler"):
-        rpb.minimize(l1, np.zeros(2), 1.0)
+    for quick in (0.0, 60.0):  # the status is read after each step, or one step late
+        monkeypatch.setattr(shared_step, "QUICK", quick)
+        assert_same_leaves(solve(), first)
 
 
 def test_each_evaluation_is_made_once_and_may_itself_solve():

@@ -1,0 +1,93 @@
+"""A phase of a plain call that runs the compiled loop, for a chunk of steps at a time.
+
+A method that reads the loss has a state of that loss's own shape, so it can share no step.
+"""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_rpb.program import jaxprs
+from jax_rpb.program.oracle import Oracle, Parameters
+from jax_rpb.solution import Solution
+from jax_rpb.solve.loops.compiled import CompiledLoop
+from jax_rpb.solve.loops.evaluations import Call, require_one_device
+from jax_rpb.solve.step.carry import Carry, Rows, history_row
+from jax_rpb.solve.step.handover import Handover, resumed
+from jax_rpb.solve.step.settings import Settings
+
+SECONDS = 0.04  # between returns to Python, where Ctrl-C and the progress bar are seen to
+GROWTH = 8  # the most by which a chunk has more steps than the last
+
+
+class _Compiled(NamedTuple):
+    begin: Any
+    chunk: Any
+    end: Any
+    row: Any
+    may_raise: bool  # from a callback. A step then keeps the state that it was given
+
+
+def _compile(oracle: Oracle, settings: Settings, given: Handover, parameters: Parameters) -> Any:
+    def chunk_begin(settings: Settings, given: Handover) -> Carry:
+        value, _, aux = oracle.outputs
+        return Carry.of(resumed(settings, given), value, aux)
+
+    def minimize_chunk(carry: Carry, parameters: Parameters, steps: Array) -> Carry:
+        return CompiledLoop(oracle, parameters).steps(carry, carry.state.nfev + steps)
+
+    def chunk_end(carry: Carry, given: Handover) -> tuple[Solution, Array]:
+        return carry.concluded(given)
+
+    def chunk_row(asked: Array, carry: Carry) -> Rows:
+        return history_row(asked, carry.at_trial[0], carry.state)
+
+    begin, may_raise = jax.jit(chunk_begin), not jaxprs.is_self_contained(oracle.program)
+    chunk = jax.jit(minimize_chunk, donate_argnums=() if may_raise else 0)
+    compiled = chunk.lower(begin(settings, given), parameters, np.int32(1)).compile()
+    return _Compiled(begin, compiled, jax.jit(chunk_end), jax.jit(chunk_row), may_raise)
+
+
+class Chunks:
+    """See `python.Stepper`."""
+
+    def __init__(self, call: Call, settings: Settings, given: Handover) -> None:
+        (program, parameters), place = call.loss, call.place
+        given = given if place is None else given._replace(x=jax.device_put(given.x, place))
+        self._compiled: _Compiled = program.compiled.find_or_make(
+            (Chunks, jax.tree.structure(settings), place, jax.default_device.value),
+            lambda: _compile(program.oracle, settings, given, parameters),
+        )
+        require_one_device(self._compiled.chunk)
+        self._carry: Carry = self._compiled.begin(settings, given)
+        self._call, self._given, self._steps, self.done = call, given, 1, False
+
+    def advance(self) -> Rows | None:
+        """Gives the history's new row, if that is kept."""
+        compiled, keeps_rows = self._compiled, self._call.keeps_rows
+        asked, began = np.array(self.trial) if keeps_rows else None, time.perf_counter()
+        carry = compiled.chunk(self._carry, self._call.loss.parameters, np.int32(self._steps))
+        self.done, self._carry = bool(np.array(carry.state.status)), carry
+        if keeps_rows:
+            return jax.tree.map(np.array, compiled.row(asked, carry))
+        if not compiled.may_raise:
+            scale = min(SECONDS / (time.perf_counter() - began), GROWTH)
+            self._steps = max(int(scale * self._steps), 1)
+        return None
+
+    @property
+    def is_intact(self) -> bool:
+        return not self.trial.is_deleted()
+
+    @property
+    def trial(self) -> Array:
+        return self._carry.state._asked
+
+    def figures(self) -> tuple[Array, Array, Array]:
+        return self._carry.figures
+
+    def concluded(self) -> tuple[Solution, Array]:
+        return self._compiled.end(self._carry, self._given)

@@ -1,0 +1,159 @@
+"""A plain call: the Python loop on a traced loss, with its history, its bar and Ctrl-C."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+from jax import Array
+
+from jax_rpb.program import internals
+from jax_rpb.program.layout import Layout
+from jax_rpb.program.staging import Loss
+from jax_rpb.solution import PyTree, Solution
+from jax_rpb.solve import results
+from jax_rpb.solve.constraints.penalty import Terms, derived
+from jax_rpb.solve.loops import salvage
+from jax_rpb.solve.loops.chunks import Chunks
+from jax_rpb.solve.loops.evaluations import Call, SpansDevicesError, on_device
+from jax_rpb.solve.loops.interrupts import DeferredInterrupt
+from jax_rpb.solve.loops.progress import Bar
+from jax_rpb.solve.loops.python import PythonLoop, Stepper, stacked
+from jax_rpb.solve.loops.shared_step import SharedSteps
+from jax_rpb.solve.plan import Inputs, Progress, Switches
+from jax_rpb.solve.step.carry import Rows
+from jax_rpb.solve.step.settings import Settings
+
+# These look at a compiled call's results, and the loss's own may rightly be NaN on the way.
+_DEBUGGING = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
+
+_flatten, _unflatten = jax.jit(Layout.flatten), jax.jit(Layout.unflatten)
+
+
+@dataclass
+class _Record:
+    """What the phases of one call share."""
+
+    rows: list[Rows] | None
+    bar: Bar | None
+    latest: Progress | None = None  # for an exception to carry
+    failed_trial: Array | None = None
+
+
+@dataclass
+class _Observed:
+    """A stepper that adds to the record, and takes Ctrl-C between two steps."""
+
+    steps: SharedSteps | Chunks
+    record: _Record
+    interrupt: DeferredInterrupt
+
+    @property
+    def done(self) -> bool:
+        return self.steps.done
+
+    def advance(self) -> None:
+        self.interrupt.release()
+        if (row := self.steps.advance()) is not None and self.record.rows is not None:
+            self.record.rows.append(row)
+        if self.record.bar is not None:
+            self.record.bar.draw(*self.steps.figures())
+
+    def concluded(self) -> tuple[Solution, Array]:
+        return self.steps.concluded()
+
+
+@dataclass(frozen=True)
+class _PlainLoop(PythonLoop):
+    call: Call
+    record: _Record
+
+    def penalised(self, terms: Terms) -> Self:
+        program, parameters = self.call.loss
+        loss = Loss(derived(program.oracle).penalised, [*parameters, *terms])
+        return dataclasses.replace(self, call=self.call._replace(loss=loss))
+
+    @contextlib.contextmanager
+    def _stepper(
+        self, settings: Settings, budget: Array | int, before: Progress
+    ) -> Iterator[Stepper]:
+        self.record.latest = before
+        kind = Chunks if settings.method._reads_the_loss else SharedSteps
+        steps = kind(self.call, settings, before.handover(budget))
+        try:
+            with DeferredInterrupt() as interrupt:
+                yield _Observed(steps, self.record, interrupt)
+        except BaseException as stop:
+            if steps.is_intact:  # else it came during a step, as a second Ctrl-C may
+                solution, decrease = steps.concluded()
+                if int(solution.nfev) > int(before.solution.nfev):
+                    self.record.latest = before.after(solution, decrease)
+                if isinstance(stop, Exception):
+                    self.record.failed_trial = steps.trial
+            raise
+
+    def _loss_at(self, x: Array, before: Progress) -> tuple[Array, PyTree]:
+        self.record.latest, (program, parameters) = before, self.call.loss
+        oracle = program.oracle
+        loss = program.compiled.find_or_make("value", lambda: jax.jit(lambda *at: oracle.loss(*at)))
+        try:
+            return jax.block_until_ready(loss(x, parameters))
+        except Exception:
+            self.record.failed_trial = x
+            raise
+
+    def _recorded(self, row: Rows, before: Progress) -> Progress:
+        if self.record.rows is not None:
+            self.record.rows.append(row)
+        return before
+
+
+def _arrays(loss: Loss, inputs: Inputs) -> list[Array]:
+    return [a for a in jax.tree.leaves((loss.parameters, inputs)) if isinstance(a, Array)]
+
+
+def _is_plain(arrays: list[Array]) -> bool:
+    """Across devices, the compiler must see the loss and the step together to place the bundle."""
+    return (
+        not internals.is_tracing()
+        and not any(getattr(jax.config, flag) for flag in _DEBUGGING)
+        and jax.sharding.get_abstract_mesh().empty
+        and not any(isinstance(array, jax.core.Tracer) for array in arrays)
+        and all(internals.is_on_one_device(array.sharding) for array in arrays)
+    )
+
+
+def solve(loss: Loss, inputs: Inputs, switches: Switches) -> Solution | None:
+    """The solution, or None if the call is under a transformation or spans several devices."""
+    if not _is_plain(arrays := _arrays(loss, inputs)):
+        return None
+    oracle, place = loss.program.oracle, next((a.sharding for a in arrays if a.committed), None)
+    layout, keeps_rows = oracle.layout, bool(switches.history_rows)
+    loss = loss._replace(parameters=[on_device(parameter, place) for parameter in loss.parameters])
+    record = _Record([] if keeps_rows else None, Bar() if switches.progress else None)
+    loop = _PlainLoop(Call(loss, inputs.injected, place, keeps_rows), record)
+
+    def finished(so_far: Solution) -> Solution:
+        rows: Any = jax.device_put(stacked(record.rows), place) if record.rows else None
+        so_far = dataclasses.replace(so_far, _method=jax.device_put(so_far._method, place))
+        return results.shaped(results.flat(so_far, rows), oracle)
+
+    x0 = inputs.x0 if layout.is_flat else _flatten(layout, inputs.x0)
+    try:
+        return finished(loop.run(inputs.plan, results.before(x0, inputs.plan, oracle)).solution)
+    except SpansDevicesError:
+        return None
+    except BaseException as stop:
+        latest, trial = record.latest, record.failed_trial
+        has_result = latest is not None and latest.solution.nfev > 0
+        if has_result or trial is not None:
+            so_far = (
+                finished(results.unfinished(latest.solution)) if latest and has_result else None
+            )
+            salvage.attach(stop, so_far, None if trial is None else _unflatten(layout, trial))
+        raise
+    finally:
+        if record.bar is not None:
+            record.bar.close()

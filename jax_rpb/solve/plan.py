@@ -1,0 +1,235 @@
+"""A solve is a plan: a list of phases, each a method with a budget and a condition.
+
+Each phase goes on from the best point of the last, and the plan ends at the first condition that
+fails. A `Loop` runs it, in Python or compiled.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_rpb.solution import (
+    METHOD_SLOTS,
+    Certificate,
+    History,
+    PyTree,
+    Solution,
+    Status,
+    by_method,
+    is_success,
+)
+from jax_rpb.solve.constraints.penalty import Terms
+from jax_rpb.solve.step.carry import Injected, Rows
+from jax_rpb.solve.step.handover import Handover
+from jax_rpb.solve.step.settings import MOST_EVALS, Settings
+
+T = TypeVar("T")
+
+
+class Ending(NamedTuple):
+    """Of the phase before. It is all that a condition may read of the solve."""
+
+    status: Array
+    fun: Array
+    nfev: Array
+
+
+def always(ending: Ending, method: Any) -> Array:
+    return ending.nfev >= 0
+
+
+def if_unsolved(ending: Ending, method: Any) -> Array:
+    return ~is_success(ending.status)
+
+
+def if_over_budget(ending: Ending, method: Settings) -> Array:
+    """The phase before has used up its own budget, but not the solve's."""
+    return (ending.status == int(Status.MAX_EVALS)) & (ending.nfev < method.max_evals)
+
+
+def if_stalled(ending: Ending, method: Settings) -> Array:
+    """At a finite value, a derivative that was not finite may have been that method's own."""
+    is_finite = abs(ending.fun) < float("inf")
+    stalled = (ending.status == int(Status.NONFINITE)) & is_finite
+    return (stalled | (ending.status == int(Status.STALLED))) & (ending.nfev < method.max_evals)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Phase:
+    method: "Settings | Outer"
+    # Of evaluations. The `max_evals` of its settings still limits the solve as a whole.
+    budget: Array | int = MOST_EVALS
+    # Given the ending so far and the method. The first phase of a plan runs without it.
+    condition: Callable[[Ending, Any], Array] = dataclasses.field(
+        default=always, metadata={"static": True}
+    )
+
+
+Plan = tuple[Phase, ...]
+
+
+@dataclass(frozen=True)
+class Outer(abc.ABC):
+    """A method whose own steps are runs of another plan. It must be a pytree."""
+
+    plan: Plan
+
+    @abc.abstractmethod
+    def run(self, loop: "Loop", before: "Progress") -> "Progress": ...
+
+
+def settings_in(plan: Plan) -> Iterator[Settings]:
+    for phase in plan:
+        if isinstance(phase.method, Outer):
+            yield from settings_in(phase.method.plan)
+        else:
+            yield phase.method
+
+
+def first_settings(plan: Plan) -> Settings:
+    return next(settings_in(plan))
+
+
+def main_settings(plan: Plan) -> Settings:
+    """Those of the last phase, whose method takes any loss."""
+    return list(settings_in(plan))[-1]
+
+
+class Inputs(NamedTuple):
+    """The arrays of a solve, apart from those that the loss reads."""
+
+    x0: PyTree
+    plan: Plan
+    injected: Injected = None
+
+
+class Switches(NamedTuple):
+    history_rows: int = 0
+    progress: bool = False
+
+
+class Progress(NamedTuple):
+    """A solve between two phases. Its points are flat."""
+
+    solution: Solution  # with the counts of the whole solve, and no history
+    next_start: Array
+    first_start: Array  # on the present loss. Divergence is measured from it
+    decrease: Array  # of that loss, since then
+    rows: Rows | None = None  # of the history, where the loop keeps them here
+    note: PyTree = None  # what the loop was asked to keep of the last method's state
+
+    @classmethod
+    def before(cls, x0: Array, settings: Settings, value_dtype: Any, multipliers: int) -> Self:
+        """Any evaluation. It is made on the host, so that a plain call compiles nothing for it."""
+        zero: Any = np.zeros((), settings.layout.dtype)
+        count: Any = np.zeros((), np.int32)
+        fields: dict[str, Any] = {
+            "fun": np.full((), np.inf, value_dtype),
+            "certificate": Certificate(*[np.full_like(zero, np.inf)] * 3),
+            "multipliers": (np.zeros(multipliers, zero.dtype),) if multipliers else (),
+            "_suspect": np.zeros((), bool),
+            "_method": np.int32(settings.method_code),
+            "_phases": np.zeros(METHOD_SLOTS, np.int32),
+        }
+        fields |= dict.fromkeys(("status", "nfev", "nit"), count)
+        return cls(Solution(x=x0, aux=None, history=None, violation=zero, **fields), x0, x0, zero)
+
+    def restarted_at(self, x: Array) -> Self:
+        """For a new loss, to which the decrease so far does not apply."""
+        return self._replace(next_start=x, first_start=x, decrease=np.zeros((), x.dtype))  # type: ignore[arg-type]
+
+    def with_fields(self, **fields: Any) -> Self:
+        """Of the solution."""
+        return self._replace(solution=dataclasses.replace(self.solution, **fields))
+
+    def handover(self, budget: Array | int) -> Handover:
+        so_far = self.solution
+        learnt = (self.first_start, self.decrease, so_far._suspect)
+        counts = (so_far.nfev, so_far.nit, so_far._phases, budget)
+        return Handover._make((self.next_start, *learnt, *counts))
+
+    def after(self, solution: Solution, decrease: Array) -> Self:
+        """With what a phase has found."""
+        solution = dataclasses.replace(solution, _method=self.solution._method)
+        return self._replace(solution=solution, next_start=solution.x, decrease=decrease)
+
+    @property
+    def ending(self) -> Ending:
+        return Ending(self.solution.status, self.solution.fun, self.solution.nfev)
+
+
+@jax.jit
+def _counted(
+    x: Array, value: Array, ending: Ending, phases: Array, method: Array
+) -> tuple[Array, Array, Rows]:
+    """The counts after an evaluation that is no part of a step, and its row of the history."""
+    best, zero = jnp.where(ending.nfev == 0, value, ending.fun), jnp.zeros((), x.dtype)
+    row = History(x, value.astype(x.dtype), best.astype(x.dtype), zero > 0, zero, zero, zero)
+    return ending.nfev + 1, phases + by_method(method, 1), Rows(row, method)
+
+
+class Loop(abc.ABC):
+    """A loss, and the control flow with which a plan is run on it.
+
+    A function that is given to the control flow gets a loop to go on with, since a compiled one
+    must know which members of a batch are still at work.
+    """
+
+    def run(self, plan: Plan, before: Progress) -> Progress:
+        first, rest = plan[0], plan[1:]
+        after = self.run_phase(first, before)
+        if not rest:
+            return after
+        return self.when(self.admits(rest[0], after), lambda loop, now: loop.run(rest, now), after)
+
+    def run_phase(self, phase: Phase, before: Progress) -> Progress:
+        if isinstance(phase.method, Outer):
+            return phase.method.run(self, before)
+        return self.iterate(phase.method, phase.budget, before)
+
+    def admits(self, phase: Phase, so_far: Progress) -> Array:
+        return phase.condition(so_far.ending, phase.method)
+
+    def evaluate(self, x: Array, before: Progress, method: int) -> tuple[Array, PyTree, Progress]:
+        """The value and the aux at `x`, counted for the method with that code."""
+        value, aux = self._loss_at(x, before)
+        so_far = (before.ending, before.solution._phases)
+        nfev, phases, row = _counted(x, value, *so_far, np.int32(method))
+        return value, aux, self._recorded(row, before).with_fields(nfev=nfev, _phases=phases)
+
+    @abc.abstractmethod
+    def iterate(self, settings: Settings, budget: Array | int, before: Progress) -> Progress:
+        """One method's steps, until it ends."""
+
+    @abc.abstractmethod
+    def penalised(self, terms: Terms) -> Self:
+        """The loop on the sum of this one's loss and a penalty for its constraints."""
+
+    @abc.abstractmethod
+    def when(self, condition: Array, change: Callable[["Loop", T], T], operand: T) -> T: ...
+
+    @abc.abstractmethod
+    def repeat(
+        self, condition: Callable[[T], Array], change: Callable[["Loop", T], T], operand: T
+    ) -> T: ...
+
+    @abc.abstractmethod
+    def scan(
+        self, change: Callable[[T, Array], tuple[T, PyTree]], operand: T, rows: Array
+    ) -> tuple[T, PyTree]:
+        """As `lax.scan`."""
+
+    @abc.abstractmethod
+    def _loss_at(self, x: Array, before: Progress) -> tuple[Array, PyTree]: ...
+
+    def _recorded(self, row: Rows, before: Progress) -> Progress:
+        """With that row in the history, if there is one."""
+        return before

@@ -1,0 +1,112 @@
+"""What both loops do for each evaluation: `ask` the loss, then `tell` the step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.core.method import Outputs
+from jax_rpb.program.box import Box
+from jax_rpb.program.noise import Noise, perturbed_answer
+from jax_rpb.program.oracle import Oracle, Parameters
+from jax_rpb.solution import History, PyTree, Solution
+from jax_rpb.solve.step.advance import advance
+from jax_rpb.solve.step.handover import Handover, concluded
+from jax_rpb.solve.step.state import State
+
+# The errors to add to the oracle's answers, their key, and the bounds that they must respect.
+Injected = tuple[Noise, Array, Box | None] | None
+Evaluate = Callable[[Oracle, Array, Parameters], Outputs]  # a method's own
+
+
+class Rows(NamedTuple):
+    """One row of the history, or many."""
+
+    history: History
+    methods: Array  # the code of the one that asked for the evaluation
+
+    def with_row(self, index: Array, row: "Rows") -> "Rows":
+        return jax.tree.map(lambda rows, new: rows.at[index].set(new), self, row)
+
+
+class Carry(NamedTuple):
+    """The state, with what it does not keep: the oracle's own `(value, aux)`, and the history."""
+
+    state: State
+    at_trial: PyTree  # probes beside the trial do not replace this
+    at_centre: PyTree
+    rows: Rows | None = None
+
+    @classmethod
+    def of(cls, state: State, value_type: PyTree, aux_types: PyTree) -> "Carry":
+        value, aux = zeros_of((value_type, aux_types))
+        return cls(state, (value + jnp.inf, aux), (value + jnp.inf, aux))
+
+    @property
+    def figures(self) -> tuple[Array, Array, Array]:
+        """For the progress bar."""
+        now = self.state._iterate
+        return self.state.nfev, now.best_value, now.predicted_decrease
+
+    def with_outputs(self, solution: Solution) -> Solution:
+        value, aux = self.at_centre
+        return dataclasses.replace(solution, fun=value, aux=aux)
+
+    def concluded(self, given: Handover) -> tuple[Solution, Array]:
+        solution, decrease = concluded(self.state, given)
+        return self.with_outputs(solution), decrease
+
+
+def zeros_of(types: PyTree) -> PyTree:
+    return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), types)
+
+
+def ask(
+    evaluate: Evaluate,
+    oracle: Oracle,
+    x: Array,
+    parameters: Parameters,
+    injected: Injected,
+    nfev: Array,
+) -> Outputs:
+    """`(value, subgradient, aux, *details)` at `x`, after `nfev` evaluations."""
+    if injected is None:
+        return evaluate(oracle, x, parameters)
+    noise, key, box = injected
+    levels, key = noise._levels(x, oracle.layout), jax.random.fold_in(key, nfev)
+    return perturbed_answer(lambda x: evaluate(oracle, x, parameters), x, levels, key, box)
+
+
+def tell(carry: Carry, value: Array, subgradient: Array, aux: PyTree, *details: Any) -> Carry:
+    before = carry.state
+    after = advance(before, value, subgradient, *details)
+    at_trial = numerics.select(before._probes == 0, (value, aux), carry.at_trial)
+    is_centre = after._iterate.serious | before._iterate.unstarted
+    at_centre = numerics.select(is_centre, at_trial, carry.at_centre)
+    return Carry(after, at_trial, at_centre, carry.rows)
+
+
+def history_row(asked: Array, value: Array, after: State) -> Rows:
+    now = after._iterate
+    value, (eta, mu) = value.astype(now.value.dtype), now.prox_parameters
+    row = History(asked, value, now.best_value, now.serious, now.predicted_decrease, eta, mu)
+    return Rows(row, jnp.int32(after._settings.method_code))
+
+
+def next_carry(oracle: Oracle, parameters: Parameters, injected: Injected, carry: Carry) -> Carry:
+    """One oracle call and one step, traced together."""
+    asked, nfev, method = carry.state._asked, carry.state.nfev, carry.state._settings.method
+    question = method._question(carry.state._iterate)
+
+    def evaluate(oracle: Oracle, x: Array, parameters: Parameters) -> Outputs:
+        return method._evaluate(oracle, x, parameters, *question)
+
+    value, *rest = ask(evaluate, oracle, asked, parameters, injected, nfev)
+    carry = tell(carry, value, *rest)
+    if carry.rows is None:
+        return carry
+    return carry._replace(rows=carry.rows.with_row(nfev, history_row(asked, value, carry.state)))

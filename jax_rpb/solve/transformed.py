@@ -1,0 +1,138 @@
+"""A solve under a JAX transformation or across devices: the compiled loop, and its derivative."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import derivative, numerics
+from jax_rpb.bundle.adaptive import Adaptive
+from jax_rpb.derivative import End, Linearised, Verdict
+from jax_rpb.multipliers.split import Split
+from jax_rpb.program import kinks, sharding
+from jax_rpb.program.oracle import Oracle, Parameters
+from jax_rpb.program.staging import Loss
+from jax_rpb.solution import PyTree, Solution
+from jax_rpb.solve import results
+from jax_rpb.solve.constraints.derivative import linearised as linearised_penalty
+from jax_rpb.solve.loops import compiled, jobs
+from jax_rpb.solve.loops.batching import sequentially
+from jax_rpb.solve.plan import (
+    Ending,
+    Inputs,
+    Loop,
+    Outer,
+    Phase,
+    Plan,
+    Progress,
+    Switches,
+    first_settings,
+    main_settings,
+    settings_in,
+)
+from jax_rpb.solve.step.settings import checked_settings
+from jax_rpb.solve.step.state import State
+
+# `Split`'s default leaves x with too few digits for probes, and a few more cost it little.
+SPLIT_TOL, SPLIT_ROUNDINGS = 1e-11, 4.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Pass(Outer):
+    """`plan` as a solve of its own, from the best point so far."""
+
+    is_reported: Any  # or else only the derivative sees where it ends
+    is_needed: Any
+
+    def run(self, loop: Loop, before: Progress) -> Progress:
+        fresh = before.restarted_at(before.next_start).with_fields(nfev=jnp.zeros((), jnp.int32))
+        after = loop.run(self.plan, fresh)
+        shown = numerics.select(self.is_reported, after, before)
+        return after._replace(solution=shown.solution, rows=shown.rows)
+
+
+def _if_needed(_: Ending, method: _Pass) -> Array:
+    return method.is_needed
+
+
+def _at_default_accuracy(phase: Phase) -> Phase:
+    settings = first_settings((phase,))
+    layout, is_split = settings.layout, isinstance(settings.method, Split)
+    tol = max(SPLIT_TOL, SPLIT_ROUNDINGS * layout.eps) if is_split else None
+    default = checked_settings(layout, settings.method, tol, None, None)
+    settings = dataclasses.replace(settings, tol=default.tol, max_evals=default.max_evals)
+    return dataclasses.replace(phase, method=settings)
+
+
+def _before_a_derivative(plan: Plan, needs_digits: bool) -> Plan:
+    """The caller's solve, and then one that is as accurate as the default, if that was not."""
+    main = main_settings(plan)
+    if isinstance(main.method, Adaptive):
+        accurate = tuple(map(_at_default_accuracy, plan))
+        is_needed = needs_digits | (jnp.asarray(main.tol) > main_settings(accurate).tol)
+    else:
+        accurate = (Phase(checked_settings(main.layout, None, None, None, None)),)
+        is_needed = jnp.ones((), bool)
+    again = Phase(_Pass(accurate, False, is_needed), condition=_if_needed)
+    return Phase(_Pass(plan, True, True)), again
+
+
+def _run(
+    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches, note: Any = None
+) -> tuple[Solution, PyTree]:
+    def alone(parameters: Parameters, inputs: Inputs) -> tuple[Solution, PyTree]:
+        return compiled.solve(oracle, parameters, inputs, switches, note)
+
+    return sequentially(alone, parameters, inputs)
+
+
+def _linearised(
+    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches
+) -> Linearised:
+    main, x0 = main_settings(inputs.plan), oracle.layout.flatten(inputs.x0)
+    if results.is_constrained(oracle):
+        derivative.refuse_unless_possible(oracle, main.noise is not None, can_probe=False)
+        solution = _run(oracle, parameters, inputs, switches)[0]
+        return linearised_penalty(oracle, parameters, main.domain, x0, solution)
+
+    probes = derivative.must_probe(oracle, main.domain, main.noise is not None)
+    are_split = [isinstance(settings.method, Split) for settings in settings_in(inputs.plan)]
+    shapes = kinks.read(oracle).multipliers if any(are_split) else None
+
+    def note(state: State) -> End:
+        return End.of(state._settings.method, state._iterate, shapes)
+
+    inputs = inputs._replace(plan=_before_a_derivative(inputs.plan, probes and are_split[0]))
+    solution, end = _run(oracle, parameters, inputs, switches, note)
+    return derivative.of_unconstrained(
+        oracle, parameters, main.domain, solution, end, x0, are_split[0]
+    )
+
+
+def _solve(
+    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches
+) -> tuple[Solution, Verdict]:
+    def run(parameters: Parameters, inputs: Inputs) -> Solution:
+        return _run(oracle, parameters, inputs, switches)[0]
+
+    def own_aux(aux: PyTree) -> PyTree:
+        return aux.aux if results.is_constrained(oracle) else aux
+
+    linearised = functools.partial(_linearised, oracle, switches=switches)
+    solve = derivative.differentiable(run, linearised, oracle, own_aux)
+    flat, verdict = solve(parameters, main_settings(inputs.plan).box, inputs)
+    return results.shaped(flat, oracle), verdict
+
+
+def _out_specs(inputs: Inputs) -> PyTree:
+    return sharding.solution_specs(inputs.x0), sharding.REPLICATED
+
+
+def solve(loss: Loss, inputs: Inputs, switches: Switches) -> Solution:
+    result = jobs.call(jobs.Job(_solve, switches, _out_specs), loss, inputs)
+    return derivative.raising_where_known_to_fail(*result)
