@@ -31,6 +31,7 @@ PARTS = {
         black_boxes.black_box,
         release.release,
         compiling.first_call,
+        compiling.sizes,
         scale.quantile,
         scale.batch,
         scale.million,

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,8 @@ PROBLEMS = {"cb2": None, "maxquad": None, "chained_lq": 50, "l1_fit": 20}
 PROCESSES = 3
 # Each is a new program, as after an edit in a notebook.
 EDITS: list[Callable[[Any], Any]] = [lambda f: 2 * f, lambda f: f + 1, lambda f: 3 * f - 2]
+SIZES = (10, 20, 30, 50, 70, 100, 150, 200, 256)
+MANY_SIZES = range(2, 402, 2)
 
 
 def _problem(name: str) -> tuple[Callable[..., Any], jax.Array]:
@@ -30,43 +33,102 @@ def _problem(name: str) -> tuple[Callable[..., Any], jax.Array]:
     return lambda x: jnp.mean(jnp.abs(rows @ x - targets)), jnp.zeros(20)
 
 
-def _in_this_process(solver: str, name: str) -> list[float]:
-    """Seconds: the first solve, a new loss's, and for us a warm one outside `jit` and under it."""
+def _lasso(n: int) -> tuple[Callable[..., Any], np.ndarray]:
+    """Its data are NumPy's, so that making them compiles nothing."""
+    rng = np.random.default_rng(n)
+    rows, targets = rng.normal(size=(3 * n, n)), rng.normal(size=3 * n)
+    rows, targets, x0 = (array.astype(np.float32) for array in (rows, targets, np.zeros(n)))
+    return lambda x: jnp.mean((rows @ x - targets) ** 2) + 0.1 * jnp.sum(jnp.abs(x)), x0
+
+
+def _bfgs(fun: Callable[..., Any], x0: Any) -> Any:
+    solver = optimistix.BFGS(rtol=1e-6, atol=1e-6)
+    return optimistix.minimise(lambda x, _: fun(x), solver, x0, throw=False).value
+
+
+def _first_and_new(solve: Callable[..., Any], name: str) -> list[float]:
     fun, x0 = jax.block_until_ready(_problem(name))
-
-    def solve(fun: Callable[..., Any], x0: jax.Array = x0) -> Any:
-        if solver == "jax_rpb":
-            return rpb.minimize(fun, x0)
-        bfgs = optimistix.BFGS(rtol=1e-6, atol=1e-6)
-        return optimistix.minimise(lambda x, _: fun(x), bfgs, x0, throw=False).value
-
-    first = seconds(lambda: solve(fun))
-    later = [seconds(lambda edit=edit: solve(lambda x: edit(fun(x)))) for edit in EDITS]
-    if solver != "jax_rpb":
-        return [first, float(np.median(later))]
-    fused = jax.jit(lambda x0: solve(fun, x0))
-    return [first, float(np.median(later)), *fastest([lambda: solve(fun), lambda: fused(x0)], 100)]
+    first = seconds(lambda: solve(fun, x0))
+    later = [seconds(lambda edit=edit: solve(lambda x: edit(fun(x)), x0)) for edit in EDITS]
+    return [first, float(np.median(later))]
 
 
-def _in_a_fresh_process(solver: str, name: str) -> list[float]:
-    settings = {"JAX_ENABLE_COMPILATION_CACHE": "0", "JAX_ENABLE_X64": "0"}
-    command = [sys.executable, "-m", __name__, solver, name]
+def _ours(name: str) -> list[float]:
+    """Seconds: the first solve, a new loss's, and a warm one outside `jit` and under it."""
+    cold, (fun, x0) = _first_and_new(rpb.minimize, name), _problem(name)
+    compiled = jax.jit(lambda x0: rpb.minimize(fun, x0))
+    return [*cold, *fastest([lambda: rpb.minimize(fun, x0), lambda: compiled(x0)], 100)]
+
+
+def _shifted(name: str, shift: str) -> list[float]:
+    """The first solve of a loss that no other process has seen."""
+    fun, x0 = jax.block_until_ready(_problem(name))
+    return [seconds(lambda: rpb.minimize(lambda x: fun(x) * (1 + float(shift)), x0))]
+
+
+def _resized(n: str) -> list[float]:
+    sizes = int(n), round(0.9 * int(n))
+    return [seconds(lambda size=size: rpb.minimize(*_lasso(size))) for size in sizes]
+
+
+def _many() -> list[float]:
+    solved = [bool(rpb.minimize(*_lasso(n)).success) for n in MANY_SIZES]
+    return [len(solved), sum(solved)]
+
+
+_JOBS: dict[str, Callable[..., list[float]]] = {
+    "ours": _ours,
+    "theirs": lambda name: _first_and_new(_bfgs, name),
+    "shifted": _shifted,
+    "resized": _resized,
+    "their_lasso": lambda n: [seconds(lambda: _bfgs(*_lasso(round(0.9 * int(n)))))],
+    "many": _many,
+}
+
+
+def _in_a_fresh_process(*job: Any, cache: str = "") -> list[float]:
+    settings = {
+        "JAX_ENABLE_X64": "0",
+        "JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)),
+        "JAX_COMPILATION_CACHE_DIR": cache,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    command = [sys.executable, "-m", __name__, *map(str, job)]
     return json.loads(subprocess.check_output(command, env=os.environ | settings))
 
 
 def first_call() -> None:
-    rows = []
-    for name in PROBLEMS:
+    def row(name: str, cache: str) -> list[Any]:
+        _in_a_fresh_process("shifted", name, 0.5, cache=cache)
         runs = [
-            [*_in_a_fresh_process("jax_rpb", name), *_in_a_fresh_process("optimistix", name)]
-            for _ in range(PROCESSES)
+            _in_a_fresh_process("ours", name)
+            + _in_a_fresh_process("shifted", name, run + 1, cache=cache)
+            + _in_a_fresh_process("theirs", name)
+            for run in range(PROCESSES)
         ]
-        first, new, warm, fused, their_first, their_new = np.median(runs, axis=0).tolist()
-        ratios = [first, first / their_first, new, new / their_new, 1e3 * warm, warm / fused]
-        rows.append([name, *ratios])
-    header = ["first solve, s", "/ Optimistix's", "new loss, s", "/ Optimistix's"]
-    table("Calls outside jit, in float32", ["problem", *header, "warm, ms", "/ under jit"], rows)
+        first, new, warm, compiled, cached, theirs, their_new = np.median(runs, axis=0).tolist()
+        ratios = [first / theirs, cached / theirs, new / their_new]
+        return [name, theirs, *ratios, 1e3 * warm, warm / compiled]
+
+    header = ["Optimistix's first call, s", "first solve / that", "with a disk cache / that"]
+    header += ["new loss / its new loss", "warm, ms", "/ under jit"]
+    with tempfile.TemporaryDirectory() as cache:
+        rows = (row(name, cache) for name in PROBLEMS)
+        table("Calls outside jit, in float32", ["problem", *header], rows)
+
+
+def sizes() -> None:
+    def row(n: int) -> list[Any]:
+        first, fewer = _in_a_fresh_process("resized", n)
+        (theirs,) = _in_a_fresh_process("their_lasso", n)
+        return [n, theirs, first / theirs, fewer / theirs]
+
+    header = ["n", "Optimistix's first call, s", "first solve / that", "then a tenth fewer / that"]
+    table("A lasso of a new size, in float32", header, map(row, SIZES))
+    found: list[Any] = []
+    found.append(seconds(lambda: found.extend(_in_a_fresh_process("many"))))
+    table("Sizes up to 400 in one process", ["sizes", "solved", "seconds"], [found])
 
 
 if __name__ == "__main__":
-    print(json.dumps(_in_this_process(*sys.argv[1:])))
+    print(json.dumps(_JOBS[sys.argv[1]](*sys.argv[2:])))

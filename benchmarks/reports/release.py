@@ -56,9 +56,10 @@ def release() -> None:
             ]
             counts.append(np.divide(*(run() for run in runs)))
             times.append(np.divide(*fastest(runs, 30)))
-        steps = [scale.step_cost(1_000_000, 64, package)[0] for package in (rpb, first)]
+        ours, theirs = scale.step_costs(1_000_000, (rpb, first))
+    steps = [ours.compiled / theirs.compiled, ours.plain / theirs.plain]
     table(
         f"Ours / commit {FIRST_RELEASE}'s",
-        ["the 38 to 1e-4: evaluations", "time under jit", "a step at n = 1e6"],
-        [[geometric_mean(counts), geometric_mean(times), steps[0] / steps[1]]],
+        ["the 38 to 1e-4: evaluations", "time under jit", "a step at n = 1e6", "in a plain call"],
+        [[geometric_mean(counts), geometric_mean(times), *steps]],
     )

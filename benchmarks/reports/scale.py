@@ -1,6 +1,8 @@
 """Many rows, many problems and many variables."""
 
-from typing import Any
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,8 @@ from jax import Array
 
 import jax_rpb as rpb
 from benchmarks.measure import fastest, seconds, table
+
+STEPS = 64
 
 
 def _pinball(x: Array, rows: Array, targets: Array) -> Array:
@@ -62,40 +66,50 @@ def batch() -> None:
     )
 
 
-def step_cost(n: int, steps: int, package: Any = rpb) -> list[float]:
-    """Seconds a step, the same in matrix-vector products, and peak memory in bundles."""
+class StepCost(NamedTuple):
+    """Of a step without the oracle."""
+
+    compiled: float  # seconds, under `jit`
+    plain: float
+    product: float  # the seconds of a 32 by n array times a vector
+    peak: float  # memory under `jit`, in bundles
+
+
+def _separable(x: Array, goal: Array) -> Array:
+    return jnp.sum(jnp.abs(x - goal))
+
+
+def step_costs(n: int, packages: Sequence[Any] = (rpb,)) -> list[StepCost]:
     goal, x0 = jnp.asarray(np.random.default_rng(0).normal(size=n)), jnp.zeros(n)
 
-    def loss(x: Array, goal: Array) -> Array:
-        return jnp.sum(jnp.abs(x - goal))
+    def solve(package: Any, x0: Array, goal: Array, max_evals: int) -> rpb.Solution:
+        method = package.Adaptive(16)
+        return package.minimize(_separable, x0, goal, method=method, max_evals=max_evals)
 
-    def solve(x0: Array, goal: Array, max_evals: int) -> rpb.Solution:
-        return package.minimize(loss, x0, goal, method=package.Adaptive(16), max_evals=max_evals)
+    plain = [functools.partial(solve, package) for package in packages]
+    compiled = [jax.jit(one).lower(x0, goal, 1).compile() for one in plain]
+    solves = [*compiled, *plain]
+    assert all(one(x0, goal, STEPS + 1).nfev == STEPS + 1 for one in solves)
+    calls = [functools.partial(one, x0, goal, evals) for one in solves for evals in (STEPS + 1, 1)]
+    long, short = np.reshape(fastest(calls, 3), (-1, 2)).T
 
-    compiled = jax.jit(solve).lower(x0, goal, 1).compile()
-    assert compiled(x0, goal, steps + 1).nfev == steps + 1
-    oracle, product, array = jax.jit(jax.value_and_grad(loss)), jax.jit(jnp.dot), jnp.ones((32, n))
-    calls = [
-        lambda: compiled(x0, goal, steps + 1),
-        lambda: compiled(x0, goal, 1),
-    ]
-    long, short = fastest(calls, 3)
-    asking, matvec = fastest([lambda: oracle(x0, goal), lambda: product(array, goal)], 30)
-    step, memory = (long - short) / steps - asking, compiled.memory_analysis()
-    peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return [step, step / matvec, peak / array.nbytes]
+    oracle, array = jax.jit(jax.value_and_grad(_separable)), jnp.ones((32, n))
+    asking, product = fastest([lambda: oracle(x0, goal), lambda: jnp.dot(array, goal)], 30)
+    steps = np.reshape((long - short) / STEPS - asking, (2, -1)).T.tolist()
+
+    def peak(used: Any) -> float:
+        total = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
+        return total / array.nbytes
+
+    pairs = zip(steps, compiled, strict=True)
+    return [StepCost(*both, product, peak(one.memory_analysis())) for both, one in pairs]
 
 
 def million() -> None:
-    small, big = step_cost(100_000, 64), step_cost(1_000_000, 64)
-    table(
-        "A step without the oracle, 16 slots",
-        [
-            "n",
-            "seconds",
-            "products of a 32 by n array",
-            "peak memory / bundle",
-            "time / first row's",
-        ],
-        [["1e5", *small, 1.0], ["1e6", *big, big[0] / small[0]]],
-    )
+    def row(n: int) -> list[Any]:
+        (cost,) = step_costs(n)
+        return [n, cost.compiled, cost.plain, cost.compiled / cost.product, cost.peak]
+
+    header = ["under jit, s", "in a plain call, s", "the first in products of a 32 by n array"]
+    rows = map(row, (100_000, 1_000_000))
+    table("A step without the oracle, 16 slots", ["n", *header, "peak memory / bundle"], rows)
