@@ -42,12 +42,12 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _room_for_programs():
     """The package trims its own caches, but not JAX's. A quick test has compiled little."""
-    from jax_rpb.program.recent import is_crowded  # the package reads XLA_FLAGS on import
+    from jax_rpb.program import internals, recent  # the package reads XLA_FLAGS on import
 
     gc.freeze()  # else each collection sweeps every program so far, which takes seconds
     start = time.perf_counter()
     yield
-    if time.perf_counter() - start > 1 and is_crowded():
+    if time.perf_counter() - start > 1 and internals.memory_maps_in_use() > recent.CROWDED:
         jax.clear_caches()
         gc.unfreeze()
         gc.collect()

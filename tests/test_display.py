@@ -51,7 +51,8 @@ def test_a_solution_shows_as_text_and_as_a_table(solution):
     for shown in (repr(solution), solution._repr_html_()):
         assert "CONVERGED" in shown
         assert solution.message in shown
-    assert solution._repr_html_().count("<tr>") == 7
+        assert f"Adaptive {solution.nfev}" in shown
+    assert solution._repr_html_().count("<tr>") == 8
     assert "(2,)" in repr(jax.tree.map(jnp.shape, solution))
 
 

@@ -183,11 +183,9 @@ def test_only_the_implicit_adjoints_derivative_calls_implicit_jvp_from_its_modul
     assert seen[-1]
 
 
-# These still have their own `is_tracing` and `QUICK_COMPILING`.
-OWN_COPIES = {"solve/loops/stepwise.py", "solve/loops/shared_step.py"}
 NAMES = {"__name__", "__qualname__", "__module__", "co_name", "co_filename"}
 UNDOCUMENTED = re.compile(
-    r"\bjax\._src|currentframe|_getframe|inspect\.stack|f_back|__code__|__version|\.ctx\b|\.mat\b"
+    r"/proc|\bjax\._src|currentframe|_getframe|inspect\.stack|f_back|__code__|__version|\.ctx\b|\.mat\b"
 )
 
 
@@ -210,4 +208,4 @@ def test_no_other_module_leans_on_internals():
     assert {"jax._src", "currentframe", "type(value).__module__ == 'jax._src.callback'"} <= set(
         found.pop("program/internals.py")
     )
-    assert {path: some for path, some in found.items() if some and path not in OWN_COPIES} == {}
+    assert {path: some for path, some in found.items() if some} == {}

@@ -38,6 +38,36 @@ def test_a_new_loss_compiles_nothing_else(dtype):
     assert (weak.tolist(), strong.tolist()) == ([0.5] * 2, [1] * 2)  # the step works in place
 
 
+def test_a_tenth_fewer_variables_compile_only_the_loss():
+    def solve(size):
+        return rpb.minimize(l1, np.zeros(size), np.arange(size) + 0.5, bounds=(None, np.ones(size)))
+
+    solve(20)
+    with compilations("") as found:
+        solution = solve(18)
+    assert found == ["jit(minimize_loss)"]
+    assert solution.success
+    assert_allclose(solution.x, np.minimum(np.arange(18) + 0.5, 1), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "sizes", [(6,), (57,), (3, 66, 1)], ids=["slots", "not short", "long leaf"]
+)
+def test_padding_changes_no_step(sizes):
+    """The compiled loop is not padded. Their roundings part further with each step."""
+    rng = np.random.default_rng(0)
+    rows, targets = rng.normal(size=(200, sum(sizes))), rng.normal(size=200)
+
+    def loss(x):
+        return l1(rows @ jnp.concatenate(x), targets)
+
+    def solve(x0):
+        return rpb.minimize(loss, x0, method=rpb.Adaptive(), history=True, max_evals=30).history
+
+    x0 = [rng.normal(size=size) for size in sizes]
+    assert_allclose(solve(x0).trial, jax.jit(solve)(x0).trial, atol=1e-7)
+
+
 def test_pytrees_of_one_size_share_a_step():
     plain = rpb.minimize(l1, np.array([0.0, 3.0]), 1.0)
     with compilations("shared") as found:
@@ -148,10 +178,15 @@ threading.Thread(target=lambda: (threading.main_thread().join(), solve(4))).star
 """
 
 
-def test_one_thread_of_xla_is_enough_and_a_solve_may_outlive_the_main_thread(monkeypatch):
+def test_the_disk_cache_keeps_the_step_and_a_solve_may_outlive_the_main_thread(
+    monkeypatch, tmp_path
+):
     monkeypatch.setenv("NPROC", "1")
+    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "true")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
     result = python("-c", TWO_SOLVES, quick=True)
     assert (result.returncode, result.stdout.split()) == (0, ["True", "True"]), result.stderr
+    assert len(list(tmp_path.glob("jit_shared_step-*"))) == 2
 
 
 def test_a_nan_on_the_way_does_not_trip_the_debugging_flag():

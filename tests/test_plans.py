@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
@@ -68,8 +69,20 @@ def test_the_bundle_hands_a_curved_kink_to_split(dtype):
     assert history.serious.sum() == solution.nit
     assert (np.diff(history.centre_value) <= 1e4 * np.finfo(dtype).eps).all()
     assert history.centre_value[-1] == solution.fun
-    assert pickle.loads(pickle.dumps(solution)).method == "Adaptive"
-    rpb.plot.convergence(solution).get_figure(root=True).clear()
+    budget = choice.BUNDLE_BUDGET + 2 * choice.BUNDLE_BUDGET_EACH
+    assert list(solution.phases) == ["Adaptive", "Split"]
+    assert solution.phases["Adaptive"] >= budget
+    assert sum(solution.phases.values()) == solution.nfev
+    copy = pickle.loads(pickle.dumps(solution))
+    assert (copy.method, copy.phases) == ("Adaptive", solution.phases)
+
+    ax = rpb.plot.convergence(solution, Figure().gca())
+    (legend,) = ax.artists
+    assert [text.get_text() for text in legend.texts] == [
+        f"{name}: {count}" for name, count in solution.phases.items()
+    ]
+    shaded = ax.patches[-1]
+    assert (shaded.get_x(), shaded.get_width()) == (budget + 0.5, solution.phases["Split"])
 
 
 def test_each_member_of_a_batch_takes_its_own_phases():
@@ -81,6 +94,8 @@ def test_each_member_of_a_batch_takes_its_own_phases():
     assert batch.success.tolist() == [True, True, False, False]
     assert batch.nfev[0] < choice.BUNDLE_BUDGET < batch.nfev[1]
     assert batch.nfev[2:].tolist() == [420, 30]
+    assert batch.phases["Split"][[0, 2, 3]].tolist() == [0, 20, 0]
+    assert sum(batch.phases.values()).tolist() == batch.nfev.tolist()
     assert batch.fun[:2].max() <= 1e-6
     assert_allclose(batch.aux, 2 * batch.x)
 

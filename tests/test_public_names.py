@@ -78,6 +78,7 @@ def test_each_method_solves_a_problem():
         solution = rpb.minimize(problem.fun, problem.x0, method=method)
         assert isinstance(solution, rpb.Solution)
         assert (solution.method, solution.status) == (type(method).__name__, rpb.Status.CONVERGED)
+        assert solution.phases == {solution.method: solution.nfev}
         assert_allclose([solution.fun, problem.fun(solution.x)], problem.f_best, rtol=1e-4)
 
 

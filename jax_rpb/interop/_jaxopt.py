@@ -23,7 +23,7 @@ from jax_rpb.solve.loops import jobs
 from jax_rpb.solve.minimize import minimize
 from jax_rpb.solve.step.carry import Carry, next_carry
 from jax_rpb.solve.step.settings import MOST_DEFAULT_EVALS, Settings, checked_settings
-from jax_rpb.solve.step.state import flat_solution, start
+from jax_rpb.solve.step.state import start
 
 
 class ProximalBundleState(NamedTuple):
@@ -93,7 +93,7 @@ def _stage(oracle: Oracle, parameters: Parameters, given: _Update, _: None) -> A
         carry = numerics.when(
             ~carry.state.done, lambda now: next_carry(oracle, parameters, None, now), carry
         )
-    solution = carry.with_outputs(flat_solution(carry.state))
+    solution = carry.solution
     return OptStep(oracle.layout.unflatten(solution.x), _report(solution, given.tol, count, carry))
 
 

@@ -11,6 +11,7 @@ import types
 import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -52,6 +53,19 @@ def _quick_compiling() -> dict[str, Any]:
 
 # `compiler_options` for a program on small arrays on a CPU. The user's `XLA_FLAGS` take precedence.
 QUICK_COMPILING = _quick_compiling()
+
+
+def memory_maps_in_use() -> float:
+    """As a share of those that Linux allows a process, or 0 elsewhere.
+
+    XLA maps each kernel apart, so a compiled solve can take over a thousand of the usual 65,530,
+    and it aborts the process when they run out. It publishes no count of its own.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except (OSError, ValueError):
+        return 0.0
 
 
 def context_of(equation: Any) -> AbstractContextManager[Any]:

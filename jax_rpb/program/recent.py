@@ -3,22 +3,14 @@
 import collections
 import gc
 from collections.abc import Callable, Hashable
-from pathlib import Path
 from typing import Any, TypeVar
+
+from jax_rpb.program import internals
 
 T = TypeVar("T")
 
 CROWDED = 2 / 3  # of the memory maps that the process may have
 FEW = 8  # entries that a cache then keeps, which is more than one solve needs
-
-
-def is_crowded() -> bool:
-    """A compiled solve can take a thousand of Linux's maps, and XLA aborts when they run out."""
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > CROWDED * limit
-    except (OSError, ValueError):
-        return False
 
 
 class Recent(collections.OrderedDict[Hashable, Any]):
@@ -40,7 +32,7 @@ class Recent(collections.OrderedDict[Hashable, Any]):
         found = self.find(key)
         if found is not None:
             return found
-        if len(self) > FEW and is_crowded():
+        if len(self) > FEW and internals.memory_maps_in_use() > CROWDED:
             for old in list(self)[:-FEW]:
                 self.pop(old, None)
             gc.collect()

@@ -74,6 +74,7 @@ class SQP(Method[Iterate]):
         moves = is_finite & ~now.is_scout & (context.first | ((rise <= wanted) & is_near))
         confirmed = now.is_scout & is_finite & stopping.is_confirmed(now, there, context)
         fails = ~moves & (now.is_scout | context.first | (now.share < SHORTEST))
+        fails |= there.limits.is_empty  # traced limits that admit no number, such as NaN
         fails |= context.nfev > PATIENCE + PATIENCE_EACH * now.centre.size
 
         after = numerics.when(moves, lambda now: _moved(now, there, context), now)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
@@ -38,7 +39,7 @@ def sequentially(solve: Callable[..., T], *args: Any) -> T:
     @one.def_vmap
     def batch(_: int, flags: list[list[bool]], leaves: list[Array]) -> tuple[Any, list[bool]]:
         pairs = list(zip(flags[0], leaves, strict=True))
-        if sum(leaf.size for own, leaf in pairs if not own) >= MUCH_DATA:
+        if sum(jnp.size(leaf) for own, leaf in pairs if not own) >= MUCH_DATA:
             results = jax.vmap(plain, ([0 if own else None for own, _ in pairs],))(leaves)
         else:
             results = jax.lax.map(

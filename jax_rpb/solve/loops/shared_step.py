@@ -26,11 +26,11 @@ from jax_rpb.solve.step.carry import Carry, Rows, history_row, tell
 from jax_rpb.solve.step.handover import Handover, resumed
 from jax_rpb.solve.step.settings import Settings
 
-CACHE_SIZE = 64
+MOST_STEPS_KEPT = 64
 SMALL = 10_000  # variables, up to which compiling and calling a step cost more than its arithmetic
 QUICK = 2e-3  # seconds for an evaluation and a step. Beside more, waiting for them costs nothing
 
-_cache = Recent(CACHE_SIZE)
+_cache = Recent(MOST_STEPS_KEPT)
 
 
 class _Packed(NamedTuple):

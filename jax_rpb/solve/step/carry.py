@@ -16,7 +16,7 @@ from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.solve.step.advance import advance
 from jax_rpb.solve.step.handover import Handover, concluded
-from jax_rpb.solve.step.state import State
+from jax_rpb.solve.step.state import State, flat_solution
 
 # The errors to add to the oracle's answers, their key, and the bounds that they must respect.
 Injected = tuple[Noise, Array, Box | None] | None
@@ -52,13 +52,18 @@ class Carry(NamedTuple):
         now = self.state._iterate
         return self.state.nfev, now.best_value, now.predicted_decrease
 
-    def with_outputs(self, solution: Solution) -> Solution:
+    def _with_outputs(self, solution: Solution) -> Solution:
         value, aux = self.at_centre
         return dataclasses.replace(solution, fun=value, aux=aux)
 
+    @property
+    def solution(self) -> Solution:
+        """Of a solve that has no other phase. Its `x` is flat."""
+        return self._with_outputs(flat_solution(self.state))
+
     def concluded(self, given: Handover) -> tuple[Solution, Array]:
         solution, decrease = concluded(self.state, given)
-        return self.with_outputs(solution), decrease
+        return self._with_outputs(solution), decrease
 
 
 def zeros_of(types: PyTree) -> PyTree:
