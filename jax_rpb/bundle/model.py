@@ -11,6 +11,7 @@ from jax_rpb.bundle import bounded, cuts
 from jax_rpb.bundle.cuts import Bundle, Reaction
 from jax_rpb.bundle.metric import Metric
 from jax_rpb.bundle.qp import solve_dual
+from jax_rpb.core import scales
 from jax_rpb.program.box import Box
 from jax_rpb.solution import Certificate, Status, status_code
 
@@ -93,8 +94,7 @@ class Iterate(NamedTuple):
         return self.eta * stiffness, self.mu * stiffness
 
     def sizes_at(self, point: Array) -> Array:
-        """A large start may be a distant one, whose size says nothing of the solution's."""
-        return jnp.maximum(jnp.abs(point), jnp.minimum(self.units, 1))
+        return scales.sizes_at(point, scales.capped(self.units))
 
 
 class Proposal(NamedTuple):

@@ -1,7 +1,12 @@
-"""The unit of each variable: a length along it that matters about as much as the others' do.
+"""The scale of each variable, so that the caller's own units drop out of every method.
 
-Every length that `Adaptive` chooses is a multiple of these, so the caller's own units drop out.
+A variable's *unit* is a length along it that changes the loss about as much as the others' units
+do. Its *effect* is that change: |slope| * length. Every estimate of units starts from a prior
+length, and `equilibrated` moves it until its effect is in a given range. A variable's *size* at a
+point is its magnitude there, but no less than a share of its unit: see `sizes_at`.
 """
+
+import math
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,19 +16,70 @@ from jax_rpb.core.domain import Domain
 from jax_rpb.program.box import Box
 from jax_rpb.program.layout import Layout
 
-# A variable may start near 0 by chance, which shows in a faint effect on the loss. Its unit is
-# then raised until it has this share of the mean effect.
-FAIR_SHARE = 0.37
-# A faint effect may also be a slope that is near 0 by chance. So past this factor, the unit rises
-# only as far as 1.
+# Of the mean effect. A variable with less at the start may be near 0 by chance, so its unit is
+# raised. Its slope may be what is near 0, so past `LARGEST_RAISE` the unit rises only as far as 1.
+LEAST_EFFECT = 0.37
 LARGEST_RAISE = 8.0
-TEMPERING = 0.25  # on a log scale, of the way down to that share, for the first metric
-UNSEEN = 10.0  # roundings of the loss, below which the whole start is near 0 by chance
-DOMINANCE = 10.0  # times the mean effect, that a unit may have where it is a guess
-# The entries of a long array often share a unit, and differ as random draws do. Sizing each apart
-# would double the evaluations there. Normal draws have a spread of 0.9, on a log scale.
-CHANCE_SPREAD = (0.5, 1.4)
+MOST_EFFECT = 10.0  # times the mean effect, for a unit that is a guess
+TEMPERING = 0.25  # on a log scale, of the way down to `LEAST_EFFECT`, for the first metric
+START_ROUNDINGS = 10.0  # of the loss. With less effect in all, the whole start is near 0 by chance
+# Magnitudes whose `_log_spread` is in this range may be random draws of one scale (normal draws
+# have 0.9), and share a unit. Giving each its own would double the evaluations.
+RANDOM_SPREAD = (0.5, 1.4)
+SPREAD_RAMP = 0.6  # the width over which `from_slopes` crosses the top of that range
+RANDOM_FACTOR = 4.0  # slopes within this factor of their geometric mean share a unit
+LEAST_SIZE = 1e-3  # of a reference size, however near 0 the point has come
 ORIGIN = 2e-7  # of the units: a point this near 0 is taken for 0, which shows no size
+
+
+def equilibrated(
+    prior: Array, slopes: Array, least: Array | None = None, most: Array | float | None = None
+) -> Array:
+    """The lengths nearest to `prior` with `least <= slopes * lengths <= most`.
+
+    A variable whose slope is 0 keeps its prior.
+    """
+    if least is not None:
+        prior = jnp.maximum(prior, numerics.ratio(least, slopes))
+    if most is not None:
+        prior = jnp.minimum(prior, numerics.ratio(most, slopes, jnp.inf))
+    return prior
+
+
+def sizes_at(point: Array, least: Array) -> Array:
+    """max(|x|, least) for each variable, where a `least` of 0 is unknown and counts as 1."""
+    return jnp.maximum(jnp.abs(point), jnp.where(least > 0, least, 1))
+
+
+def capped(lengths: Array) -> Array:
+    """At most 1, wherever too long a length would loosen a test.
+
+    A large variable may have started far away, or be a small one with an offset, as a date is.
+    """
+    return jnp.minimum(lengths, 1)
+
+
+def within(box: Box | None, lengths: Array) -> Array:
+    """No longer than each variable's range. A variable that the bounds fix keeps its length."""
+    if box is None:
+        return lengths
+    return jnp.where(box.pinned, lengths, jnp.minimum(lengths, box.upper - box.lower))
+
+
+def typical_size(point: Array, units: Array | float = 1.0) -> Array:
+    """The root mean square of `point / units`, which must not be padded."""
+    return numerics.norm(point / units) / point.size**0.5
+
+
+def relative_length(vector: Array, sizes: Array, slopes: Array) -> Array:
+    """|vector| / |sizes|, with each variable weighted by its slope."""
+    return numerics.ratio(numerics.rough_norm(slopes * vector), numerics.rough_norm(slopes * sizes))
+
+
+def local_sizes(point: Array, sizes: Array, slopes: Array, accuracy: Array) -> Array:
+    """`sizes` come from the start, and shrink together by as much as the point is smaller."""
+    share = relative_length(point, sizes, slopes)
+    return sizes_at(point, jnp.where(share > jnp.maximum(accuracy, ORIGIN), share, 1) * sizes)
 
 
 def _mean(values: Array, counted: Array) -> Array:
@@ -31,80 +87,66 @@ def _mean(values: Array, counted: Array) -> Array:
     return numerics.ratio(total, jnp.sum(counted, dtype=values.dtype))
 
 
-def _shared(sizes: Array) -> Array:
-    """The one size of an array's entries, or 0 if they do not look like draws."""
-    largest = jnp.max(sizes)
-    shares = numerics.ratio(sizes, largest)
-    logarithms = jnp.log(jnp.where(shares > 0, shares, 1))
-    middle = _mean(logarithms, shares > 0)
-    spread = _mean(jnp.abs(logarithms - middle), shares > 0)
-    by_chance = (spread > CHANCE_SPREAD[0]) & (spread < CHANCE_SPREAD[1])
-    size = jnp.where(by_chance, largest * jnp.exp(middle + spread), 0)
-    return jnp.broadcast_to(size, sizes.shape)
+def _log_spread(magnitudes: Array) -> tuple[Array, Array]:
+    """The mean and the mean absolute deviation of the logarithms of those that are not 0."""
+    counted = magnitudes > 0
+    logarithms = jnp.log(jnp.where(counted, magnitudes, 1))
+    mean = _mean(logarithms, counted)
+    return mean, _mean(jnp.abs(logarithms - mean), counted)
 
 
-def _effects(x0: Array, subgradient: Array, layout: Layout) -> tuple[Array, Array, Array]:
-    """The sizes, their effects on the loss, and the lengths that have the mean effect, or 0."""
+def _shared_size(sizes: Array) -> Array:
+    """The one size of an array's entries, or 0 if they do not look like random draws."""
+    largest = jnp.max(sizes)  # dividing by it makes a change of units by a power of 2 exact
+    mean, spread = _log_spread(numerics.ratio(sizes, largest))
+    is_random = (spread > RANDOM_SPREAD[0]) & (spread < RANDOM_SPREAD[1])
+    return jnp.broadcast_to(jnp.where(is_random, largest * jnp.exp(mean + spread), 0), sizes.shape)
+
+
+def _at_start(x0: Array, subgradient: Array, layout: Layout) -> tuple[Array, Array, Array]:
+    """The variables' magnitudes, their slopes, and the mean of the effects that are not 0."""
     sizes, slopes = layout.magnitudes(x0), layout.magnitudes(subgradient)
-    effects = slopes * sizes
-    return sizes, effects, numerics.ratio(_mean(effects, effects > 0), slopes)
+    return sizes, slopes, _mean(slopes * sizes, slopes * sizes > 0)
+
+
+def from_start(x0: Array, value: Array, subgradient: Array, domain: Domain) -> Array:
+    """Units whose prior is |x0|. Where that shows no size, it is the array's shared size, or 1."""
+    sizes, slopes, effect = _at_start(x0, subgradient, domain.layout)
+    own = equilibrated(sizes, slopes, least=LEAST_EFFECT * effect)
+    own = jnp.minimum(own, jnp.maximum(LARGEST_RAISE * sizes, 1))
+
+    shared = domain.by_long_leaf(_shared_size, sizes)
+    guess = shortened(jnp.where(shared > 0, shared, 1), sizes, slopes, MOST_EFFECT * effect)
+    units = jnp.where(sizes > MOST_EFFECT * shared, own, guess)
+    rounding = START_ROUNDINGS * numerics.eps(x0) * jnp.abs(value)
+    units = jnp.where((effect > 0) & (slopes @ sizes < rounding), jnp.maximum(sizes, 1), units)
+    return within(domain.box, units)
+
+
+def shortened(guess: Array, magnitudes: Array, slopes: Array, effect: Array) -> Array:
+    """A guess, cut down to that effect if one is known, but not to below the magnitudes."""
+    lengths = equilibrated(guess, slopes, most=jnp.maximum(effect, slopes * magnitudes))
+    return jnp.where(lengths > 0, lengths, guess)
 
 
 def tempered(units: Array, x0: Array, subgradient: Array, layout: Layout) -> Array:
     """For the first metric, in which the variables of most effect would take the whole step."""
-    _, effects, level = _effects(x0, subgradient, layout)
-    share = jnp.minimum(FAIR_SHARE * level / units, 1)
-    return jnp.where((effects > 0) & (share > 0), units * share**TEMPERING, units)
+    sizes, slopes, effect = _at_start(x0, subgradient, layout)
+    share = equilibrated(units, slopes, most=LEAST_EFFECT * effect) / units
+    return jnp.where((sizes > 0) & (share > 0), units * share**TEMPERING, units)
 
 
-def from_start(x0: Array, value: Array, subgradient: Array, domain: Domain) -> Array:
-    """Each variable's size at the start, where that is to be believed."""
-    sizes, effects, level = _effects(x0, subgradient, domain.layout)
-    highest = jnp.maximum(LARGEST_RAISE * sizes, 1)
-    own = jnp.clip(FAIR_SHARE * level, sizes, highest)
-
-    shared = domain.by_long_leaf(_shared, sizes)
-    guess = jnp.where(shared > 0, shared, 1)
-    limit = jnp.maximum(DOMINANCE * level, sizes)
-    guess = jnp.where(level > 0, jnp.minimum(guess, limit), guess)
-    units = jnp.where(sizes > DOMINANCE * shared, own, guess)
-    unseen = jnp.any(effects > 0) & (jnp.sum(effects) < UNSEEN * numerics.eps(x0) * jnp.abs(value))
-    return jnp.where(unseen, jnp.maximum(sizes, 1), units)
+def balanced(units: Array, slopes: Array) -> Array:
+    """Units lengthened until every variable has the largest one's effect."""
+    longest = jnp.maximum(units, 1) / numerics.eps(units) ** 2  # beyond this, x has diverged
+    return jnp.minimum(equilibrated(units, slopes, least=jnp.max(slopes * units)), longest)
 
 
-def within(box: Box | None, units: Array) -> Array:
-    """No unit is longer than its variable's range."""
-    return (
-        units
-        if box is None
-        else jnp.where(box.pinned, units, jnp.minimum(units, box.upper - box.lower))
-    )
-
-
-def natural(units: Array, envelope: Array) -> Array:
-    """Lengths along which all variables move the loss alike, by the slopes that were met."""
-    level = numerics.ratio(jnp.max(envelope * units), envelope)
-    longest = jnp.maximum(units, 1) / numerics.eps(units) ** 2  # beyond this, x has run away
-    return jnp.where(level > 0, jnp.minimum(level, longest), units)
-
-
-def of_path(sizes: Array) -> Array:
-    """The lengths over which the stopping rule measures the loss's fall.
-
-    A large variable may be a small one with an offset, as a date is. To trust its size would
-    loosen the test, so none counts for more than 1.
-    """
-    return jnp.minimum(sizes, 1)
-
-
-def length(step: Array, sizes: Array, envelope: Array, count: Array | int) -> Array:
-    """Of `step`, in those sizes. Each of the `count` variables counts by its effect on the loss."""
-    whole = numerics.rough_norm(envelope * sizes) / count**0.5
-    return numerics.ratio(numerics.rough_norm(envelope * step), whole)
-
-
-def local_sizes(point: Array, sizes: Array, envelope: Array, accuracy: Array) -> Array:
-    """`sizes` come from the start, and shrink together by as much as the point is smaller."""
-    share = length(point, sizes, envelope, 1)
-    share = jnp.where(share > jnp.maximum(accuracy, ORIGIN), share, 1)
-    return jnp.maximum(jnp.abs(point), share * sizes)
+def from_slopes(slopes: Array) -> Array:
+    """Units whose effects are about 1. The prior is one length for all, which are not padded."""
+    mean, spread = _log_spread(slopes)
+    # The smallest of n random draws is about n times smaller than the typical one.
+    is_random = jnp.clip(0.5 + (RANDOM_SPREAD[1] - spread) / SPREAD_RAMP, 0, 1)
+    least = jnp.exp(-is_random * math.log(slopes.size)) / RANDOM_FACTOR
+    units = equilibrated(jnp.exp(-mean), slopes, least, RANDOM_FACTOR)
+    return jnp.minimum(units, float(jnp.finfo(slopes.dtype).max) ** 0.9)

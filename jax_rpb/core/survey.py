@@ -8,37 +8,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb import numerics
+from jax_rpb.core import scales
 from jax_rpb.core.domain import Domain
 
 POINTS = 5
-REACH = 0.03  # of the variables' sizes
-SMALLEST = 1e-3  # size of a variable that started at 0, however near 0 all the others have come
-FAINT = 1e-3  # of the loss: with a smaller effect, x may be what rounding has left of 0
+REACH = 0.03  # the points' distance, as a share of the variables' sizes
+LEAST_VARIATION = 1e-3  # of the loss: with a smaller effect, x may be what rounding has left of 0
 
 
 def sizes_at(x: Array, start: Array, domain: Domain) -> Array:
-    typical = jnp.clip(numerics.norm(x) / x.size**0.5, SMALLEST, 1)
-    typical = jnp.where(jnp.any(x != 0), typical, 1)
-    sizes = jnp.maximum(jnp.abs(x), jnp.where(start == 0, typical, jnp.minimum(jnp.abs(start), 1)))
-    if domain.box is not None:
-        sizes = jnp.minimum(sizes, domain.box.upper - domain.box.lower)
-    return sizes
+    """The units are |start|. A variable that started at 0 takes the typical size of `x`."""
+    typical = jnp.maximum(scales.typical_size(x), scales.LEAST_SIZE) * jnp.any(x != 0)
+    sizes = scales.sizes_at(x, scales.capped(jnp.where(start == 0, typical, jnp.abs(start))))
+    return sizes if domain.box is None else jnp.minimum(sizes, domain.box.upper - domain.box.lower)
 
 
 def by_effect(sizes: Array, x: Array, value: Array, slopes: Array) -> Array:
     """Where `sizes` are a guess, no more than has the variables' mean effect on the loss."""
-    effect = jnp.maximum(slopes @ jnp.abs(x), FAINT * jnp.abs(value)) / x.size
-    limit = jnp.where(effect > 0, numerics.ratio(effect, slopes, jnp.inf), jnp.inf)
-    return jnp.minimum(sizes, jnp.maximum(jnp.abs(x), limit))
+    effect = jnp.maximum(slopes @ jnp.abs(x), LEAST_VARIATION * jnp.abs(value)) / x.size
+    return scales.shortened(sizes, jnp.abs(x), slopes, effect)
 
 
 def points(x: Array, sizes: Array, domain: Domain) -> Array:
     def point(seed: Array) -> Array:
         # The lengths vary as well as the signs, since bounds may turn all of them one way.
-        scatter = domain.direction(seed)
-        way = REACH * sizes * (2 * scatter - jnp.sign(scatter))
-        return domain.beside(x, way)
+        direction = domain.direction(seed)
+        return domain.beside(x, REACH * sizes * (2 * direction - jnp.sign(direction)))
 
     return jax.vmap(point)(jnp.arange(POINTS))
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.method import Iterate, Method, Resolution
-from jax_rpb.core.scales import natural
+from jax_rpb.core.scales import balanced
 from jax_rpb.multipliers.split.iterate import Iterate as SplitIterate
 from jax_rpb.multipliers.split.iterate import Shapes
 from jax_rpb.solution import Status
@@ -51,7 +51,7 @@ class End(NamedTuple):
         if (found := method._resolution(now)) is None:
             ones = jnp.ones_like(now.best)
             found, misled = Resolution(jnp.zeros_like(now.value), ones, ones), jnp.ones((), bool)
-        units = natural(found.units, found.slopes)
+        units = balanced(found.units, found.slopes)
         units *= numerics.ratio(1, jnp.max(found.slopes * units), 1)
         status = jnp.where(misled, int(Status.RUNNING), now.status).astype(now.status.dtype)
         return cls(now.best, status, found.threshold, units, split)

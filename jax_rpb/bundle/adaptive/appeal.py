@@ -87,8 +87,8 @@ def _first_leap(now: Iterate, sizes: Array, limits: Thresholds, context: Context
     bare = 2 * jnp.abs(now.memory.aggregate) @ sizes > walls @ sizes
     walls = jnp.where(bare, now.unheld(cuts.slope_changes(now.bundle, now.memory.aggregate)), walls)
     # A start at 0 shows no size, so the guess is held to what the loss has been seen to do.
-    seen = scales.DOMINANCE * (watch.sensitivity + watch.fall + jnp.abs(now.value))
-    sizes = jnp.minimum(sizes, numerics.ratio(seen, walls, jnp.inf))
+    seen = scales.MOST_EFFECT * (watch.sensitivity + watch.fall + jnp.abs(now.value))
+    sizes = scales.equilibrated(sizes, walls, most=seen)
     sizes = jnp.maximum(now.unheld(sizes), numerics.eps(sizes) * sizes)
 
     def find(nowhere: Array) -> Array:

@@ -230,8 +230,9 @@ def _take_stock(
     """Update what the stopping rule knows, and what counts as no decrease here."""
 
     def with_units(now: Iterate) -> Iterate:
-        found = scales.from_start(now.centre, now.value, outcome.subgradient, context.domain)
-        return now._replace(units=scales.within(context.box, found))
+        return now._replace(
+            units=scales.from_start(now.centre, now.value, outcome.subgradient, context.domain)
+        )
 
     now = model.aside(context.first, with_units, now)
     away, slopes = now.memory.appeal.away, jnp.abs(outcome.subgradient)
@@ -239,8 +240,11 @@ def _take_stock(
     envelope = restart.widen(now.memory.envelope, nearby, context.domain.size)
     sizes = now.sizes_at(now.centre)
     local = scales.local_sizes(now.centre, sizes, envelope, context.accuracy)
-    slope, change = slopes @ scales.of_path(local), slopes @ jnp.abs(outcome.offset)
-    length = scales.length(outcome.offset, scales.of_path(sizes), envelope, context.domain.size)
+    slope, change = slopes @ scales.capped(local), slopes @ jnp.abs(outcome.offset)
+    length = (
+        scales.relative_length(outcome.offset, scales.capped(sizes), envelope)
+        * context.domain.size**0.5
+    )
 
     watch = now.memory.watch
     watch = numerics.select(now.fresh, at_restart(watch, now.value, outcome.decrease), watch)

@@ -30,7 +30,7 @@ def _cancelled(now: Iterate, worth: Array) -> Bundle:
     An error at the threshold is `worth` so much of the square of what is left.
     """
     bundle = now.bundle
-    slopes = now.unheld(bundle.subgradients) * scales.natural(now.units, now.memory.envelope)[None]
+    slopes = now.unheld(bundle.subgradients) * scales.balanced(now.units, now.memory.envelope)[None]
     slopes = numerics.ratio(slopes, bundle.weights @ jnp.max(jnp.abs(slopes), axis=1))
     errors = jnp.abs(bundle.errors) + now.eta * bundle.distances
     errors = numerics.ratio(errors, now.memory.watch.reach) * worth

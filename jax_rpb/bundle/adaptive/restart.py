@@ -40,7 +40,7 @@ def scout(now: Iterate, limits: Thresholds, context: Context) -> Array:
     change = SCOUT_CHANGE * limits.exact / context.domain.size**0.5
     share = jnp.where(slopes > 0, SCOUT_RANGE * jnp.sqrt(context.accuracy), SILENT_RANGE)
     longest = jnp.minimum(share, SILENT_RANGE) * now.sizes_at(now.centre)
-    lengths = jnp.minimum(numerics.ratio(change, slopes, jnp.inf), longest)
+    lengths = scales.equilibrated(longest, slopes, most=change)
     return context.domain.test_point(now.centre, lengths, context.nfev)
 
 
@@ -71,7 +71,7 @@ def first_scale(now: Iterate, subgradient: Array, limits: Thresholds, context: C
         promises = room * jnp.abs(subgradient) > limits.real_decrease
         subgradient = jnp.where(promises | ~jnp.any(promises), subgradient, 0)
     opening = scales.tempered(now.units, now.centre, subgradient, context.layout)
-    shape = jnp.where(first, opening, scales.natural(now.units, now.memory.envelope))
+    shape = jnp.where(first, opening, scales.balanced(now.units, now.memory.envelope))
     slope = numerics.norm(shape * subgradient)
     size = jnp.maximum(numerics.rough_norm(now.centre / shape), 1)
     ambition = jnp.maximum(AMBITION * limits.exact, NOISY_AMBITION * limits.noise)

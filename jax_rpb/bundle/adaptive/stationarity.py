@@ -44,7 +44,7 @@ def _slope(now: Iterate, sizes: Array, context: Context) -> Array:
     # A large solve has too few cuts to cancel the slopes across all its kinks. There only the
     # slope along the step counts, which the metric keeps off them.
     step = now.metric.displacement(now.metric.slope(aggregate))
-    length = scales.length(step, sizes, now.memory.envelope, context.domain.size)
+    length = scales.relative_length(step, sizes, now.memory.envelope) * context.domain.size**0.5
     return jnp.minimum(slope, numerics.ratio(aggregate @ step, length, jnp.inf))
 
 

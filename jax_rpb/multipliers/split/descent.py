@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.core import scales
 from jax_rpb.core.domain import Domain
 from jax_rpb.core.method import Answer, Context
 from jax_rpb.multipliers.split.inverse import pair_of
@@ -26,11 +27,6 @@ MOST_TRIES = 24
 SLOW, NEGLIGIBLE = 0.005, 1e-6
 LATEST = 0.25  # the share of a round's steps that its pace is taken over
 MOST_STEPS = 300
-# Slopes within this factor of the typical one differ by chance, and share its unit.
-CHANCE = 4.0
-# The faintest of n like slopes is n times fainter still, so that is allowed for unless the slopes
-# are widely spread. Normal draws have a spread of 0.9, on a log scale.
-ALIKE, UNLIKE = 1.1, 1.7
 ASYMMETRY = 0.25  # of the first step, so that variables which start alike can part
 
 
@@ -79,23 +75,14 @@ def _narrowed(line: Line, is_low: Array, slope: Array) -> Line:
 
 def _with_units(now: Iterate, gradient: Array) -> Iterate:
     """Units that even out the slopes met so far."""
-    envelope = jnp.maximum(now.envelope, jnp.abs(gradient))
-    seen = envelope > 0
-    logs = jnp.log(jnp.where(seen, envelope, 1))
-    middle = numerics.ratio(jnp.sum(logs), jnp.sum(seen, dtype=logs.dtype))
-    apart = jnp.where(seen, logs - middle, 0)
-    spread = numerics.ratio(jnp.sum(jnp.abs(apart)), jnp.sum(seen, dtype=logs.dtype))
-    alike = jnp.clip((UNLIKE - spread) / (UNLIKE - ALIKE), 0, 1)
-    faintest = -math.log(CHANCE) - alike * math.log(gradient.size)
-    logs = jnp.clip(apart, faintest, math.log(CHANCE)) - apart - middle
-    logs = jnp.minimum(logs, 0.9 * math.log(jnp.finfo(logs.dtype).max))
-    shifts = logs - jnp.log(now.units)
+    units = scales.from_slopes(jnp.maximum(now.envelope, jnp.abs(gradient)))
+    shifts = jnp.log(units) - jnp.log(now.units)
     shift = jnp.mean(shifts)
     changes = jnp.max(jnp.abs(shifts - shift)) > math.log(now.inverse.outdated_by)
     changes |= now.inverse.scale == 0
     inverse = now.inverse.forgotten(changes)
     return now._replace(
-        units=jnp.where(changes, jnp.exp(logs), now.units),
+        units=jnp.where(changes, units, now.units),
         inverse=inverse._replace(scale=inverse.scale * jnp.exp(-2 * shift * changes)),
         record=now.record._replace(reach=now.record.reach * jnp.exp(-shift * changes)),
     )

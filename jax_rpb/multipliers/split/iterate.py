@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.core import scales
 from jax_rpb.multipliers.split.inverse import Dense, Inverse, Limited
 from jax_rpb.solution import Certificate, first_status
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
-
-SHRUNK = 1e-3  # of the largest size that the centre has had
 
 
 class Phase(enum.IntEnum):
@@ -165,14 +164,12 @@ class Iterate(NamedTuple):
     def prox_parameters(self) -> tuple[Array, Array]:
         return jnp.zeros_like(self.firmness), 1 / self.firmness
 
-    def typical_size(self, point: Array) -> Array:
-        """Of an entry, in the units."""
-        return numerics.norm(point / self.units) / point.size**0.5
-
     def sizes_at(self, point: Array) -> Array:
         """Each variable's own size, but no less than is typical, even once all have shrunk."""
-        typical = jnp.maximum(self.typical_size(point), SHRUNK * self.record.reach)
-        return jnp.maximum(jnp.abs(point), jnp.where(typical > 0, typical * self.units, 1))
+        typical = jnp.maximum(
+            scales.typical_size(point, self.units), scales.LEAST_SIZE * self.record.reach
+        )
+        return scales.sizes_at(point, typical * self.units)
 
 
 def phase_code(phase: Phase) -> Array:

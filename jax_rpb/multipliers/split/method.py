@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import checks, numerics
+from jax_rpb.core import scales
 from jax_rpb.core.method import Answer, Context, Inherited, Method, Outputs, Resolution, options
 from jax_rpb.multipliers.split import check, descent, review, thresholds
 from jax_rpb.multipliers.split.iterate import (
@@ -170,7 +171,7 @@ def _aimed(
         record=now.record._replace(
             ceiling=jnp.fmax(now.record.ceiling, now.value),
             reach=jnp.maximum(
-                now.record.reach, jnp.where(is_over, now.typical_size(now.centre), 0)
+                now.record.reach, jnp.where(is_over, scales.typical_size(now.centre, now.units), 0)
             ),
         ),
     )

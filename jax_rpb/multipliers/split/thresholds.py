@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.core import scales
 from jax_rpb.core.method import Answer, Context
-from jax_rpb.multipliers.split.iterate import SHRUNK, Iterate, Record
+from jax_rpb.multipliers.split.iterate import Iterate, Record
 
 FAR = 1 / 32  # of the variables' sizes. Any further, and a high power would swell the rise
 NEAR = 16.0  # roundings of x
@@ -29,7 +30,7 @@ def _beside(now: Iterate, lengths: Array, context: Context) -> Array:
 def _least_size(now: Iterate, context: Context) -> Array:
     """Of a variable whose rounding is gauged, in the units."""
     largest = jnp.minimum(now.record.reach, 1 / jnp.max(now.units))
-    return min(FINEST / context.layout.eps, SHRUNK) * largest
+    return min(FINEST / context.layout.eps, scales.LEAST_SIZE) * largest
 
 
 def size_point(now: Iterate, context: Context) -> Array:
@@ -39,7 +40,7 @@ def size_point(now: Iterate, context: Context) -> Array:
 def far_point(now: Iterate, context: Context) -> Array:
     # The units may date from a distant start, so they lengthen nothing past the largest variable.
     largest = jnp.maximum(
-        jnp.max(jnp.abs(now.best)), SHRUNK * now.record.reach * jnp.min(now.units)
+        jnp.max(jnp.abs(now.best)), scales.LEAST_SIZE * now.record.reach * jnp.min(now.units)
     )
     sizes = jnp.minimum(now.sizes_at(now.best), jnp.where(largest > 0, largest, 1))
     return _beside(now, FAR * sizes, context)
@@ -71,8 +72,8 @@ def measured(now: Iterate, near: Answer, context: Context) -> Record:
     size = jnp.where(value <= VANISHED * accuracy * lost, lost, own)
 
     # Slopes are taken over sizes that do not shrink with x, so their rounding does not either.
-    typical = jnp.maximum(now.typical_size(now.best), _least_size(now, context))
-    stretch = jnp.maximum(numerics.ratio(SHRUNK * record.reach, typical), 1)
+    typical = jnp.maximum(scales.typical_size(now.best, now.units), _least_size(now, context))
+    stretch = jnp.maximum(numerics.ratio(scales.LEAST_SIZE * record.reach, typical), 1)
     bending = (
         _finite(jnp.abs(now.unheld(near.subgradient - now.gradient)) @ now.sizes_at(now.best))
         / NEAR

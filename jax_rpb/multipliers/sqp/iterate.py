@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.core import scales
 from jax_rpb.program.box import Box
 from jax_rpb.solution import Certificate, first_status
 
@@ -99,7 +100,7 @@ class Iterate(NamedTuple):
         return jnp.zeros_like(stiffness), stiffness**2
 
     def sizes_at(self, point: Array) -> Array:
-        return jnp.maximum(jnp.abs(point), jnp.minimum(self.units, 1))
+        return scales.sizes_at(point, scales.capped(self.units))
 
 
 def first_iterate(x0: Array, count: int) -> Iterate:

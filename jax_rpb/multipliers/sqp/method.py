@@ -11,7 +11,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.method import Answer, Context, Method, Outputs, options
-from jax_rpb.core.scales import from_start, within
+from jax_rpb.core.scales import from_start
 from jax_rpb.multipliers.sqp import program, stopping
 from jax_rpb.multipliers.sqp.iterate import Iterate, Linear, first_iterate
 from jax_rpb.program.box import Box
@@ -96,7 +96,7 @@ def _shortened(now: Iterate, rise: Array, context: Context) -> Iterate:
 
 def _started(now: Iterate, there: Linear, context: Context) -> Iterate:
     """The first step is about as long as x0 is large."""
-    sizes = within(context.box, from_start(now.centre, there.value, there.gradient, context.domain))
+    sizes = from_start(now.centre, there.value, there.gradient, context.domain)
     slope = numerics.norm(sizes * there.gradient)
     slope = jnp.where(slope > 0, slope, jnp.where(there.value == 0, 1, jnp.abs(there.value)))
     uneven = 1 + ASYMMETRY * context.domain.direction(0)
