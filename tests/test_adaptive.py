@@ -52,7 +52,7 @@ def square_root_lasso(x, rows, targets, weight):
     return jnp.linalg.norm(rows @ x - targets) + weight * l1(x, 0)
 
 
-def test_a_faint_penalty_beside_a_norm_is_solved_or_no_success(dtype):
+def test_a_small_penalty_beside_a_norm_is_solved_or_no_success(dtype):
     rng = np.random.default_rng(0)
     rows, targets = rng.normal(size=(20, 50)), rng.normal(size=20)
     pursuit = scipy.optimize.linprog(np.ones(100), A_eq=np.c_[rows, -rows], b_eq=targets).fun
@@ -90,7 +90,7 @@ def test_the_judge_of_stationarity_rejects_where_classic_stops():
     assert judges.is_stationary(problem.fun, np.zeros(2))
 
 
-def test_the_judges_reject_a_sloping_floor_between_steep_walls():
+def test_the_judges_reject_a_small_slope_along_a_steep_kink():
     def sloping(x):
         return 2000 * jnp.abs(x[0]) + x[1]
 

@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from jax_rpb.bundle.adaptive import pace
+from jax_rpb.bundle.adaptive import switching
 from jax_rpb.bundle.metric import Dense, Diagonal, Subspace
 from tests.helpers import states
 
@@ -28,25 +28,25 @@ def dilated(rank, count):
 
 
 @jax.jit
-def maps(metric, vector, held):
-    face = metric.face(held)
+def maps(metric, vector, active):
+    face = metric.face(active)
     own = metric.slope, metric.offset, metric.displacement, metric.subgradient
     return [face.along(vector[None])[0], *(f(vector) for f in (face.across, face.reaching, *own))]
 
 
 @pytest.mark.parametrize(("rank", "count"), [(8, 0), (8, 5), (N, 30)])
-@pytest.mark.parametrize("held", [0, 3, 9, N])
-def test_a_subspace_is_the_product_of_its_dilations(rank, count, held):
-    (metric, matrix), rng = dilated(rank, count), np.random.default_rng(held)
-    vector, held, inverse = rng.normal(size=N), rng.permutation(N) < held, np.linalg.inv(matrix)
-    normal, shortest = np.zeros(N), np.linalg.pinv(matrix[held])
-    normal[held] = vector @ shortest
-    expected = [vector - normal @ matrix, normal, shortest @ vector[held]]
+@pytest.mark.parametrize("active", [0, 3, 9, N])
+def test_a_subspace_is_the_product_of_its_dilations(rank, count, active):
+    (metric, matrix), rng = dilated(rank, count), np.random.default_rng(active)
+    vector, active, inverse = rng.normal(size=N), rng.permutation(N) < active, np.linalg.inv(matrix)
+    normal, shortest = np.zeros(N), np.linalg.pinv(matrix[active])
+    normal[active] = vector @ shortest
+    expected = [vector - normal @ matrix, normal, shortest @ vector[active]]
     expected += [vector @ matrix, inverse @ vector, matrix @ vector, vector @ inverse]
-    assert_allclose(maps(metric, vector, held), expected, atol=1e-8)
+    assert_allclose(maps(metric, vector, active), expected, atol=1e-8)
 
 
-def test_a_full_subspace_keeps_its_stiffest_directions():
+def test_a_full_subspace_keeps_its_directions_of_most_curvature():
     full, before = dilated(8, 8)
     metric = jax.jit(lambda full: full.with_room(1))(full)
     after = jax.vmap(metric.displacement)(jnp.eye(N)).T
@@ -73,13 +73,15 @@ def test_the_size_and_the_memory_choose_the_metric(monkeypatch):
     assert metric(600).basis.size * 8 < 1e7 / 4
 
 
-@pytest.mark.parametrize("holds_all", [False, True])
-def test_slowness_alone_starts_only_a_subspace_that_forgets_nothing(holds_all):
-    state, bends = pace.first_pace(jnp.zeros(3)), jnp.ones(3)  # of a separable loss
+@pytest.mark.parametrize("full_rank", [False, True])
+def test_slowness_alone_starts_only_a_subspace_that_forgets_nothing(full_rank):
+    state, products = switching.first_switch(jnp.zeros(3)), jnp.ones(3)  # of a separable loss
     for window in (1, 2, 3):
         value = jnp.asarray(10.0 - window)
-        state = pace.after_step(state, window * pace.WINDOW, value, bends, np.False_, holds_all)
-    assert state.dilates == holds_all
+        state = switching.after_step(
+            state, window * switching.WINDOW, value, products, np.False_, full_rank
+        )
+    assert state.dilates == full_rank
 
 
 @pytest.mark.parametrize("coupled", [False, True])

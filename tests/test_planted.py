@@ -49,6 +49,6 @@ def test_a_switch_takes_its_rule_away():
 
     usual = endings()
     assert usual.true.sum() >= 55
-    assert endings("the audit of subgradients").false.sum() > usual.false.sum()
+    assert endings("the subgradient check").false.sum() > usual.false.sum()
     assert endings("the BFGS update").nfev.sum() > usual.nfev.sum()
     assert endings("a diagonal metric learns").nfev.tolist() == usual.nfev.tolist()

@@ -13,7 +13,7 @@ import jax_rpb as rpb
 from benchmarks.problems import planted
 from benchmarks.references import judges
 from benchmarks.reports import split_alone
-from jax_rpb.multipliers.split.inverse import Dense, Limited, pair_of
+from jax_rpb.core.bfgs import Dense, Limited, damped, factor_update, pair_of
 from tests.compositions import random_any, random_convex
 from tests.helpers import least_deviations
 
@@ -98,11 +98,11 @@ def bfgs(pairs, scale):
 
 @pytest.mark.parametrize("slots", [0, 3])
 def test_the_inverse_is_that_of_bfgs(slots, monkeypatch):
-    monkeypatch.setattr("jax_rpb.multipliers.split.inverse.MOST_GROWTH", 1.0)
+    monkeypatch.setattr("jax_rpb.core.bfgs.MOST_GROWTH", 1.0)
     rng = np.random.default_rng(2)
     hessian, gradient, pairs = np.cov(rng.normal(size=(6, 12))), rng.normal(size=6), []
     inverse = Limited.empty(gradient, slots) if slots else Dense.empty(gradient)
-    apply = jax.jit(lambda inverse, step, change, g: inverse.applied(pair_of(step, change), g))
+    apply = jax.jit(lambda inverse, step, change, g: inverse.updated(pair_of(step, change), g))
     inverse, *_ = apply(inverse, np.zeros(6), gradient, gradient)
     for step in rng.normal(size=(7, 6)):
         pairs.append((step, hessian @ step))
@@ -111,6 +111,15 @@ def test_the_inverse_is_that_of_bfgs(slots, monkeypatch):
         s, y = pairs[-1 if slots else 0]
         assert_allclose(product, bfgs(pairs[-slots:], s @ y / (y @ y)) @ gradient, rtol=1e-8)
         assert_allclose(along, step @ gradient)
+
+
+@pytest.mark.parametrize(("seen", "kept"), [(0.7, 0.7), (-1.0, 0.2), (6.0, 2.0)])
+def test_the_factor_is_that_of_bfgs_on_a_damped_pair(seen, kept):
+    unit, change = np.array([0.6, 0.8, 0]), np.array([0.6 * seen, 0.8 * seen, 0.5])
+    mixed = change + (unit - change) * (kept - seen) / (1 - seen)
+    expected = bfgs([(unit, mixed if seen <= kept else change * kept / seen)], 1)
+    factor = np.eye(3) + np.outer(unit, factor_update(unit, *damped(unit, change, 0.2, 2.0)))
+    assert_allclose(factor @ factor.T, expected, atol=1e-12)
 
 
 @pytest.mark.usefixtures("alone")
@@ -138,7 +147,7 @@ def test_no_planted_problem_ends_in_false_success(dtype):
 
 
 @pytest.mark.usefixtures("alone")
-def test_a_steep_bowl_does_not_hide_a_biased_gradient():
+def test_high_curvature_does_not_hide_a_biased_gradient():
     one = planted.draw(5183, 12, np.float32)
     with jax.enable_x64(False):
         options = {"method": rpb.Split(), "value_and_grad": True}
@@ -191,7 +200,7 @@ TRAPS = {
 
 
 @pytest.mark.parametrize("name", TRAPS)
-def test_a_trap_costs_no_truth(name, dtype):
+def test_a_point_that_only_looks_stationary_is_no_success(name, dtype):
     weights = 1.0 * (np.array(list(TRAPS)) == name)
     solution = rpb.minimize(traps, np.zeros(2), weights, method=rpb.Split())
     assert solution.success == (name not in ("a stopped gradient", "a wrong rule"))

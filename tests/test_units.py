@@ -112,7 +112,7 @@ def test_float32_succeeds_in_a_steep_valley_only_at_its_end(weight):
     assert solution.success or weight > 100
 
 
-def test_a_check_moves_the_variables_whose_slopes_were_once_huge(dtype):
+def test_a_restart_moves_the_variables_whose_slopes_were_once_huge(dtype):
     def loss(x):
         away = x - jnp.array([0.05, -2.5, -0.8])
         return jnp.sum(jnp.array([9, 300, 2]) * away**2 + away**8)

@@ -1,7 +1,7 @@
 """The model's proximal point within bounds, by projected Newton steps on the dual.
 
 The dual has the cuts' weights, and a *normal*: a multiplier for each variable, positive at an upper
-bound and negative at a lower. With the variables that have one held on their bounds, the weights
+bound and negative at a lower. With the variables that have one fixed on their bounds, the weights
 solve a simplex dual as usual. Any weights and normal bound the decrease from above, so the stopping
 test does not rely on this search having ended.
 """
@@ -19,8 +19,8 @@ from jax_rpb.numerics import diagonal
 from jax_rpb.program.box import Box
 
 MOST_FACES = 12  # the next step goes on from where this one was cut short
-SHORTEST = 1e-3  # share of a Newton step
-GAP = 5.0  # times the accuracy of each face's weights
+LEAST_NEWTON_SHARE = 1e-3  # of a step, at which backtracking ends
+FACE_GAP = 5.0  # times the accuracy of each face's weights
 
 
 class Subproblem(NamedTuple):
@@ -42,10 +42,10 @@ class Dual(NamedTuple):
 
 class Found(NamedTuple):
     dual: Dual
-    promise: Array  # the dual's value, which no step's gain exceeds
+    dual_value: Array  # which no step's decrease exceeds
     step: Array
-    gain: Array
-    typical: Array  # the weighted squares of the slopes that no bound holds, over mu
+    decrease: Array  # of the subproblem's objective, by that step
+    uncancelled: Array  # the weighted squares of the slopes along the face, over mu
 
 
 def slack(steps: Box, normal: Array) -> Array:
@@ -53,20 +53,20 @@ def slack(steps: Box, normal: Array) -> Array:
     return jnp.abs(normal) @ jnp.where(normal == 0, 0, steps.room(jnp.zeros_like(normal), normal))
 
 
-def _promise(problem: Subproblem, dual: Dual) -> Array:
+def _dual_value(problem: Subproblem, dual: Dual) -> Array:
     error = dual.weights @ problem.errors + slack(problem.steps, dual.normal)
     return error + problem.mu / 2 * (dual.offset @ dual.offset)
 
 
-def _gain(problem: Subproblem, offset: Array) -> Array:
-    heights = jnp.where(problem.live, problem.slopes @ offset - problem.errors, -jnp.inf)
-    return -jnp.max(heights) - problem.mu / 2 * (offset @ offset)
+def _decrease(problem: Subproblem, offset: Array) -> Array:
+    values = jnp.where(problem.live, problem.slopes @ offset - problem.errors, -jnp.inf)
+    return -jnp.max(values) - problem.mu / 2 * (offset @ offset)
 
 
 def _on_face(
     problem: Subproblem, sides: Array, warm: Array, qp: str, accuracy: float
 ) -> tuple[Dual, Array, Array]:
-    """The best dual with these variables on their bounds, its step, and `Found.typical`."""
+    """The best dual with these variables on their bounds, its step, and `Found.uncancelled`."""
     slopes, errors, live, metric, mu, steps = problem
     ends = jnp.where(sides > 0, steps.upper, jnp.where(sides < 0, steps.lower, 0))
     face = metric.face(sides != 0)
@@ -87,12 +87,12 @@ def _towards(problem: Subproblem, old: Found, new: Dual, sides: Array) -> tuple[
         wrong = jnp.where(dual.normal * sides < 0, dual.normal, 0)
         offset = dual.offset + problem.metric.slope(wrong) / problem.mu
         dual = Dual(dual.weights, dual.normal - wrong, offset)
-        return share, dual, _promise(problem, dual)
+        return share, dual, _dual_value(problem, dual)
 
     return jax.lax.while_loop(
-        lambda tried: (tried[0] > SHORTEST) & ~(tried[2] < old.promise),
+        lambda tried: (tried[0] > LEAST_NEWTON_SHARE) & ~(tried[2] < old.dual_value),
         lambda tried: at(tried[0] / 2),
-        (jnp.full_like(old.promise, 2), old.dual, old.promise),
+        (jnp.full_like(old.dual_value, 2), old.dual, old.dual_value),
     )[1:]
 
 
@@ -104,17 +104,17 @@ def solve(problem: Subproblem, weights: Array, normal: Array, qp: str, accuracy:
         old, count, _ = state
         free = metric.displacement(old.dual.offset)
         sides = jnp.sign(jnp.where(old.dual.normal != 0, old.dual.normal, free - steps.clip(free)))
-        new, step, typical = _on_face(problem, sides, old.dual.weights, qp, accuracy)
-        dual, promise = _towards(problem, old, new, sides)
+        new, step, uncancelled = _on_face(problem, sides, old.dual.weights, qp, accuracy)
+        dual, dual_value = _towards(problem, old, new, sides)
         inside = steps.clip(step)
-        gain = _gain(problem, new.offset + metric.offset(inside - step))
+        decrease = _decrease(problem, new.offset + metric.offset(inside - step))
         is_exact = jnp.all((inside == step) & (new.normal * sides >= 0))
-        lower, better = promise < old.promise, is_exact | (gain > old.gain)
+        lower, better = dual_value < old.dual_value, is_exact | (decrease > old.decrease)
         found = Found(
-            *numerics.select(lower, (dual, promise), old[:2]),
-            *numerics.select(better, (inside, gain, typical), old[2:]),
+            *numerics.select(lower, (dual, dual_value), old[:2]),
+            *numerics.select(better, (inside, decrease, uncancelled), old[2:]),
         )
-        is_close = found.promise - found.gain <= GAP * accuracy * found.promise
+        is_close = found.dual_value - found.decrease <= FACE_GAP * accuracy * found.dual_value
         return found, count + 1, lower & ~is_exact & ~is_close & (count < MOST_FACES)
 
     zeros, infinite = jnp.zeros_like(normal), jnp.full_like(problem.mu, jnp.inf)

@@ -103,7 +103,9 @@ class Classic(Method[Iterate]):
         bundle = cuts.keep_only(bundle, ~restarts | (bundle.slots == bundle.centre_slot))
         steps = now.memory.steps + 1
         due = steps % bundle.live.size == 0
-        products = numerics.when(due, lambda _: cuts.remeasure(bundle, now.metric), bundle.products)
+        products = numerics.when(
+            due, lambda _: cuts.inner_products(bundle, now.metric), bundle.products
+        )
         bundle = bundle._replace(products=products)
 
         centre = jnp.where(serious, now.trial, now.centre)

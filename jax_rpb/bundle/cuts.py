@@ -25,7 +25,7 @@ class Products(NamedTuple):
 
 
 class Bundle(NamedTuple):
-    """The cuts (11) in m slots. A slot that is not `live` holds finite leftovers."""
+    """The cuts (11) in m slots. A slot that is not `live` holds old, finite numbers."""
 
     subgradients: Array  # (m, n) g_i
     offsets: Array  # (m, n) Delta_i: where the cut was taken, less the centre
@@ -51,7 +51,7 @@ class Bundle(NamedTuple):
         return jnp.maximum(diagonal(self.products.dd), 0) / 2 + self.spread
 
 
-class Reaction(NamedTuple):
+class BoundMultipliers(NamedTuple):
     """The bounds' part of the latest dual: a cut of their indicator function."""
 
     normal: Array
@@ -222,8 +222,8 @@ def _recentred(bundle: Bundle, slot: Array, offset: Array, decrease: Array) -> B
     )
 
 
-def remeasure(bundle: Bundle, metric: Metric) -> Products:
-    """Rebuild the inner products in O(m^2 n), for a new metric or to shed rounding."""
+def inner_products(bundle: Bundle, metric: Metric) -> Products:
+    """Rebuild the inner products in O(m^2 n), for a new metric or to clear rounding errors."""
     rows = (bundle.subgradients, bundle.offsets)
     if isinstance(metric, Diagonal):
         # Row by row: n may be large, and a scaled copy of the bundle would double the memory.
@@ -243,7 +243,7 @@ def slope_changes(bundle: Bundle, subgradient: Array) -> Array:
     return jax.lax.fori_loop(0, bundle.live.size, widen, jnp.zeros_like(subgradient))
 
 
-def usual_slopes(bundle: Bundle) -> Array:
+def mean_slopes(bundle: Bundle) -> Array:
     """The size of each coordinate of the subgradients in the aggregate, before they cancel."""
 
     def add(slot: Array, total: Array) -> Array:  # row by row, so as not to copy the bundle
@@ -252,15 +252,15 @@ def usual_slopes(bundle: Bundle) -> Array:
     return jax.lax.fori_loop(0, bundle.live.size, add, jnp.zeros_like(bundle.subgradients[0]))
 
 
-def certificate(bundle: Bundle, reaction: Reaction | None) -> Certificate:
+def certificate(bundle: Bundle, bounds: BoundMultipliers | None) -> Certificate:
     """The aggregate (16) of the latest dual, in the caller's own variables."""
-    normal, slack = reaction or (0, 0)
-    reach = jnp.sqrt(jax.lax.map(lambda offset: offset @ offset, bundle.offsets) + bundle.variance)
+    normal, slack = bounds or (0, 0)
+    radii = jnp.sqrt(jax.lax.map(lambda offset: offset @ offset, bundle.offsets) + bundle.variance)
     found = Certificate(
         subgradient_norm=numerics.norm(bundle.weights @ bundle.subgradients + normal),
         error=jnp.maximum(bundle.weights @ bundle.errors, 0) + slack,
-        radius=jnp.sum(jnp.where(bundle.weights > 0, bundle.weights * reach, 0)),
+        radius=jnp.sum(jnp.where(bundle.weights > 0, bundle.weights * radii, 0)),
     )
-    # With no cut there is no evidence, and zeros would claim the best possible.
+    # With no cut there is no evidence, and zeros would be the best possible.
     has_cuts = jnp.any(bundle.weights > 0)
     return Certificate(*(jnp.where(has_cuts, part, jnp.inf) for part in found))

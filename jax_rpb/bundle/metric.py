@@ -1,4 +1,4 @@
-"""The norm of the proximal and convexification terms, held as a change of variables x = B z.
+"""The norm of the proximal and convexification terms, kept as a change of variables x = B z.
 
 The paper's norm is B = I. A metric is kept as the factor B, not as B B', which would square its
 condition number and leave float32 nothing to work with.
@@ -18,7 +18,7 @@ KEPT_SHARE = 0.7  # of a full subspace. The rest is room for the steps until it 
 
 
 class Face(NamedTuple):
-    """The space of z, split by holding some entries of B z fixed."""
+    """The space of z, split by fixing the entries of B z at the active bounds."""
 
     along: Callable[[Array], Array]  # the part of each row that moves none of those
     across: Callable[[Array], Array]  # the subgradient, 0 elsewhere, whose slope is the other part
@@ -52,11 +52,11 @@ class Diagonal(NamedTuple):
     def divided(self, divisor: Array) -> "Diagonal":
         return Diagonal(self.scale / divisor)
 
-    def face(self, held: Array) -> Face:
-        def on_held(vector: Array) -> Array:
-            return jnp.where(held, vector / self.scale, 0)
+    def face(self, active: Array) -> Face:
+        def on_active(vector: Array) -> Array:
+            return jnp.where(active, vector / self.scale, 0)
 
-        return Face(lambda rows: jnp.where(held[None], 0, rows), on_held, on_held)
+        return Face(lambda rows: jnp.where(active[None], 0, rows), on_active, on_active)
 
 
 class Dense(NamedTuple):
@@ -95,10 +95,10 @@ class Dense(NamedTuple):
             self.inverse - jnp.outer(u / (1 + v @ u), v @ self.inverse),
         )
 
-    def face(self, held: Array) -> Face:
-        """By QR, with the held variables first, so that the first columns span their rows of B."""
-        order = jnp.argsort(~held)
-        first, identity = held[order], jnp.eye(held.size, dtype=self.factor.dtype)
+    def face(self, active: Array) -> Face:
+        """QR with the active variables first, so that its first columns span their rows of B."""
+        order = jnp.argsort(~active)
+        first, identity = active[order], jnp.eye(active.size, dtype=self.factor.dtype)
         basis, triangle = jnp.linalg.qr(self.factor[order].T)
         triangle = jnp.where(first[None], triangle, identity)
         rest = jnp.where(first[None], 0, basis)
@@ -159,7 +159,7 @@ class Subspace(NamedTuple):
         """With a row for what is new in `vector`, if there is room; and its coordinates."""
         parts = self.basis @ vector
         new = vector - parts @ self.basis
-        new -= (self.basis @ new) @ self.basis  # twice, to shed rounding
+        new -= (self.basis @ new) @ self.basis  # twice, to clear rounding errors
         length = jnp.sqrt(new @ new)
         is_new = length**2 > numerics.eps(new) * (vector @ vector)
         here = (jnp.arange(len(parts)) == self.used) & is_new
@@ -184,24 +184,24 @@ class Subspace(NamedTuple):
         return numerics.when(self.used + rows > rank, Subspace._compressed, self)
 
     def _compressed(self) -> "Subspace":
-        """Keep the stiffest directions. What was learnt of the others is forgotten."""
+        """Keep the directions of most curvature. What was learnt of the others is forgotten."""
         kept = int(KEPT_SHARE * len(self.basis))
-        _, stiffness, directions = jnp.linalg.svd(self.core.inverse)
+        _, singular, directions = jnp.linalg.svd(self.core.inverse)
         keeps = jnp.arange(len(self.basis)) < kept
         return self._replace(
             basis=jnp.where(keeps[:, None], directions, 0) @ self.basis,
-            core=Dense.of(jnp.where(keeps, 1 / stiffness, 1)),
+            core=Dense.of(jnp.where(keeps, 1 / singular, 1)),
             used=jnp.full_like(self.used, kept),
         )
 
-    def face(self, held: Array) -> Face:
+    def face(self, active: Array) -> Face:
         """B^-1 leaves a step of the free variables as it is, but for its part in Q's span."""
-        order, rank = jnp.argsort(held), len(self.basis)
-        counted = (jnp.arange(rank) < jnp.sum(~held))[:, None]
+        order, rank = jnp.argsort(active), len(self.basis)
+        counted = (jnp.arange(rank) < jnp.sum(~active))[:, None]
 
         def spans() -> tuple[Array, Array]:
             # With the free variables first, the columns that count lie among them.
-            moved = jnp.linalg.qr(jnp.where(held[None], 0, self.basis).T[order])[0]
+            moved = jnp.linalg.qr(jnp.where(active[None], 0, self.basis).T[order])[0]
             moved = jnp.where(counted, moved[jnp.argsort(order)].T, 0)
             images = jnp.linalg.qr(self._within(self.core.offset, moved).T)[0]
             return moved, jnp.where(counted, images.T, 0)
@@ -209,7 +209,7 @@ class Subspace(NamedTuple):
         moved, images = jax.lax.cond(self.used > 0, spans, lambda: (self.basis, self.basis))
 
         def along(rows: Array) -> Array:
-            free = jnp.where(_as_rows(held, rows), 0, rows)
+            free = jnp.where(_as_rows(active, rows), 0, rows)
             return jax.lax.cond(
                 self.used > 0,
                 lambda: free - jnp.inner(rows, moved) @ moved + jnp.inner(rows, images) @ images,
@@ -217,10 +217,10 @@ class Subspace(NamedTuple):
             )
 
         def across(slope: Array) -> Array:
-            return jnp.where(held, self.subgradient(slope - along(slope)), 0)
+            return jnp.where(active, self.subgradient(slope - along(slope)), 0)
 
         def reaching(displacement: Array) -> Array:
-            offset = self.offset(jnp.where(held, displacement, 0))
+            offset = self.offset(jnp.where(active, displacement, 0))
             return offset - along(offset)
 
         return Face(along, across, reaching)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.bundle import bounded, cuts
-from jax_rpb.bundle.cuts import Bundle, Reaction
+from jax_rpb.bundle.cuts import BoundMultipliers, Bundle
 from jax_rpb.bundle.metric import Metric
 from jax_rpb.bundle.qp import solve_dual
 from jax_rpb.core import scales
@@ -18,12 +18,12 @@ from jax_rpb.solution import Certificate, Status, status_code
 T = TypeVar("T")
 
 
-class Claim(NamedTuple):
-    """A result that stands while the method looks elsewhere for a better one."""
+class Candidate(NamedTuple):
+    """A result that is reported unless the tests that follow it find a lower point."""
 
     x: Array
     value: Array
-    status: Array  # RUNNING if there is no claim
+    status: Array  # RUNNING if there is no candidate
     certificate: Certificate
     payload: Array | None = None
 
@@ -45,68 +45,70 @@ class Iterate(NamedTuple):
     memory: Any  # the method's own
     units: Array  # of the variables
     suspect: Array  # some subgradient has been found wrong
-    claim: Claim | None
-    reaction: Reaction | None = None  # where there are bounds
+    candidate: Candidate | None
+    bound_multipliers: BoundMultipliers | None = None  # where there are bounds
 
     @property
     def unstarted(self) -> Array:
         """No answer has been taken in yet."""
         return self.fresh & ~jnp.any(self.bundle.live)
 
-    def _unless_claimed(self, own: T, claimed: Callable[[Claim], T]) -> T:
-        if self.claim is None:
+    def _reported(self, own: T, of_candidate: Callable[[Candidate], T]) -> T:
+        if self.candidate is None:
             return own
-        return numerics.select(self.claim.status == int(Status.RUNNING), own, claimed(self.claim))
+        is_absent = self.candidate.status == int(Status.RUNNING)
+        return numerics.select(is_absent, own, of_candidate(self.candidate))
 
     @property
     def best(self) -> Array:
-        return self._unless_claimed(self.centre, lambda claim: claim.x)
+        return self._reported(self.centre, lambda candidate: candidate.x)
 
     @property
     def best_value(self) -> Array:
-        return self._unless_claimed(self.value, lambda claim: claim.value)
+        return self._reported(self.value, lambda candidate: candidate.value)
 
     @property
     def certificate(self) -> Certificate:
-        own = cuts.certificate(self.bundle, self.reaction)
-        return self._unless_claimed(own, lambda claim: claim.certificate)
+        own = cuts.certificate(self.bundle, self.bound_multipliers)
+        return self._reported(own, lambda candidate: candidate.certificate)
 
     @property
     def payload(self) -> Array | None:
-        return self._unless_claimed(cuts.payload(self.bundle), lambda claim: claim.payload)
+        return self._reported(cuts.payload(self.bundle), lambda candidate: candidate.payload)
 
     def carrying(self, payload: Array) -> "Iterate":
         """With room for such a payload beside each cut."""
         bundle = self.bundle._replace(payloads=jnp.outer(self.bundle.weights, payload))
-        claim = self.claim and self.claim._replace(payload=payload)
-        return self._replace(bundle=bundle, claim=claim)
+        candidate = self.candidate and self.candidate._replace(payload=payload)
+        return self._replace(bundle=bundle, candidate=candidate)
 
-    def unheld(self, vector: Array) -> Array:
-        """Without the entries of the variables that a bound holds."""
-        return vector if self.reaction is None else jnp.where(self.reaction.normal == 0, vector, 0)
+    def free(self, vector: Array) -> Array:
+        """Without the entries of the variables at an active bound."""
+        bounds = self.bound_multipliers
+        return vector if bounds is None else jnp.where(bounds.normal == 0, vector, 0)
 
     @property
     def prox_parameters(self) -> tuple[Array, Array]:
         """The Euclidean eta and mu that would act along the next step as the metric's do."""
         step = self.trial - self.centre
         step = jnp.where(jnp.any(step != 0), step, 1)
-        stiffness = (numerics.norm(self.metric.offset(step)) / numerics.norm(step)) ** 2
-        return self.eta * stiffness, self.mu * stiffness
+        curvature = (numerics.norm(self.metric.offset(step)) / numerics.norm(step)) ** 2
+        return self.eta * curvature, self.mu * curvature
 
     def sizes_at(self, point: Array) -> Array:
         return scales.sizes_at(point, scales.capped(self.units))
 
 
 class Proposal(NamedTuple):
-    """The proximal point of the model. The aggregate includes the `reaction`."""
+    """The proximal point of the model. The aggregate includes the bounds' multipliers."""
 
     bundle: Bundle  # with the new weights
     subgradient: Array  # the aggregate's g
     trial: Array
     squared_length: Array  # of the step, in the metric
     error: Array  # the aggregate's e + eta d
-    typical: Array  # what the subgradients in the aggregate would promise, if they did not cancel
-    reaction: Reaction | None = None
+    uncancelled: Array  # sum alpha_i |B'g_i|^2 / mu: the predicted decrease if they did not cancel
+    bound_multipliers: BoundMultipliers | None = None
 
 
 def first_iterate(x0: Array, slots: int, metric: Metric, memory: Any) -> Iterate:
@@ -126,11 +128,11 @@ def first_iterate(x0: Array, slots: int, metric: Metric, memory: Any) -> Iterate
         memory=memory,
         units=jnp.where(x0 == 0, 1, jnp.abs(x0)),
         suspect=jnp.zeros((), bool),
-        claim=None,
+        candidate=None,
     )
 
 
-def aside(condition: Array, change: Callable[[Iterate], Iterate], now: Iterate) -> Iterate:
+def update_if(condition: Array, change: Callable[[Iterate], Iterate], now: Iterate) -> Iterate:
     """`numerics.when`, for a change that leaves the bundle and the metric as they are."""
     fixed: dict[str, Any] = {"bundle": now.bundle, "metric": now.metric}
     absent: dict[str, Any] = dict.fromkeys(fixed)
@@ -142,10 +144,10 @@ def aside(condition: Array, change: Callable[[Iterate], Iterate], now: Iterate) 
     return rest._replace(**fixed)
 
 
-def no_claim(like: Array) -> Claim:
+def no_candidate(like: Array) -> Candidate:
     zero = jnp.zeros((), like.dtype)
     nothing = Certificate(zero, zero, zero)
-    return Claim(jnp.zeros_like(like), zero, status_code(Status.RUNNING), nothing)
+    return Candidate(jnp.zeros_like(like), zero, status_code(Status.RUNNING), nothing)
 
 
 def least_eta(errors: Array, distances: Array, counted: Array) -> Array:
@@ -179,21 +181,21 @@ def proximal_point(now: Iterate, errors: Array, qp: str, accuracy: float) -> Pro
 def proximal_point_in(box: Box, now: Iterate, errors: Array, qp: str, accuracy: float) -> Proposal:
     """`proximal_point`, within bounds."""
     bundle, metric, eta, mu = now.bundle, now.metric, now.eta, now.mu
-    assert now.reaction is not None
+    assert now.bound_multipliers is not None
     slopes = metric.slope(bundle.subgradients) + eta * metric.offset(bundle.offsets)
     errors, steps = jnp.where(bundle.live, errors, 0), Box(*(side - now.centre for side in box))
     problem = bounded.Subproblem(slopes, errors, bundle.live, metric, mu, steps)
-    found = bounded.solve(problem, bundle.weights, now.reaction.normal, qp, accuracy)
+    found = bounded.solve(problem, bundle.weights, now.bound_multipliers.normal, qp, accuracy)
     weights, normal, offset = found.dual
-    held = metric.subgradient(-mu * offset - eta * metric.offset(weights @ bundle.offsets))
+    at_bounds = metric.subgradient(-mu * offset - eta * metric.offset(weights @ bundle.offsets))
     trial = jnp.where(found.step == steps.lower, box.lower, now.centre + found.step)
-    reaction = Reaction(normal, bounded.slack(steps, normal))
+    bound_multipliers = BoundMultipliers(normal, bounded.slack(steps, normal))
     return Proposal(
         _weighted(bundle, weights),
-        jnp.where(normal == 0, weights @ bundle.subgradients, held),
+        jnp.where(normal == 0, weights @ bundle.subgradients, at_bounds),
         jnp.where(found.step == steps.upper, box.upper, trial),
         offset @ offset,
-        jnp.where(found.promise < jnp.inf, weights @ errors + reaction.error, jnp.inf),
-        found.typical,
-        reaction,
+        jnp.where(found.dual_value < jnp.inf, weights @ errors + bound_multipliers.error, jnp.inf),
+        found.uncancelled,
+        bound_multipliers,
     )

@@ -47,8 +47,8 @@ def equilibrated(
 
 
 def sizes_at(point: Array, least: Array) -> Array:
-    """max(|x|, least) for each variable, where a `least` of 0 is unknown and counts as 1."""
-    return jnp.maximum(jnp.abs(point), jnp.where(least > 0, least, 1))
+    """A variable near 0 may be there by chance, so its size is no less than `least`."""
+    return jnp.maximum(jnp.abs(point), least)
 
 
 def capped(lengths: Array) -> Array:

@@ -14,14 +14,14 @@ from jax_rpb.solution import Status
 
 
 def has_ended_well(status: Array) -> Array:
-    """A stalled solve has been checked as hard as a converged one; the ridge's test decides."""
+    """A stalled solve was tested as hard as a converged one, so the derivative's test decides."""
     return (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
 
 
 class SplitEnd(NamedTuple):
     """`Split`'s last centre and multipliers, or zeros."""
 
-    stands: Array  # it made the last leg, and converged
+    stands: Array  # it ran the last phase, and converged
     x: Array
     multipliers: tuple[Array, ...]
 
@@ -43,15 +43,18 @@ class End(NamedTuple):
             zeros = tuple(jnp.zeros(kink.shape, kink.dtype) for kink in shapes)
             split = SplitEnd(jnp.zeros((), bool), now.best, zeros)
         # A stall is no solution if `Split` gave up, or if wrong subgradients caused it.
-        misled = now.status == int(Status.STALLED)
+        is_unsolved = now.status == int(Status.STALLED)
         if isinstance(now, SplitIterate):
             split = SplitEnd(now.status == int(Status.CONVERGED), now.centre, now.multipliers)
         else:
-            misled &= now.suspect
+            is_unsolved &= now.suspect
         if (found := method._resolution(now)) is None:
             ones = jnp.ones_like(now.best)
-            found, misled = Resolution(jnp.zeros_like(now.value), ones, ones), jnp.ones((), bool)
+            found, is_unsolved = (
+                Resolution(jnp.zeros_like(now.value), ones, ones),
+                jnp.ones((), bool),
+            )
         units = balanced(found.units, found.slopes)
         units *= numerics.ratio(1, jnp.max(found.slopes * units), 1)
-        status = jnp.where(misled, int(Status.RUNNING), now.status).astype(now.status.dtype)
+        status = jnp.where(is_unsolved, int(Status.RUNNING), now.status).astype(now.status.dtype)
         return cls(now.best, status, found.threshold, units, split)

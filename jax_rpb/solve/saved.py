@@ -14,13 +14,13 @@ T = TypeVar("T")
 # Format 1 has no number. Its leaves are format 2's without those under these fields, and the value
 # beside each says what a solve of that release stands for: all units 1, and nothing found out yet.
 _NEW_IN_2 = {"_format": 2, "units": 1} | dict.fromkeys(
-    ("_mark", "suspect", "claim", "stuck", "audit", "appeal", "recalls"), 0
+    ("_mark", "suspect", "candidate", "widened", "check", "perturbation", "backtracks"), 0
 )
 # Format 3 is format 2 without the leaf before each of these fields, which no rule reads any more.
-_AFTER_THOSE_GONE_IN_3 = {"stuck"}
+_AFTER_THOSE_GONE_IN_3 = {"widened"}
 # Format 4 gives a diagonal metric a subspace, with no direction in it yet, and a bundle more slots.
 _IDENTITY = object()
-_NEW_IN_4 = {"core": _IDENTITY} | dict.fromkeys(("basis", "used", "pace"), 0)
+_NEW_IN_4 = {"core": _IDENTITY} | dict.fromkeys(("basis", "used", "switch"), 0)
 # Format 5 keeps more for the stopping rule. The centre's next move finds the slope.
 _NEW_IN_5 = dict.fromkeys(("first_value", "slope", "nonconvex", "unproved"), 0)
 

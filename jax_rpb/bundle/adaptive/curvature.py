@@ -11,6 +11,7 @@ from jax_rpb.bundle import cuts
 from jax_rpb.bundle.adaptive.pieces import Piece
 from jax_rpb.bundle.cuts import Bundle, Products
 from jax_rpb.bundle.metric import Dense, Diagonal, Metric, Subspace
+from jax_rpb.core import bfgs
 from jax_rpb.core.domain import Domain
 from jax_rpb.program.layout import Layout
 
@@ -19,30 +20,30 @@ DENSE_ALWAYS, DENSE_PER_SLOT = 64, 8
 # Past that, a subspace has at most so many directions and numbers. A step takes a few passes over
 # them, and ask and tell copies them. With fewer directions than slots, it would add little.
 MOST_DIRECTIONS, SUBSPACE_SIZE, FEWEST_DIRECTIONS = 750, 1_000_000, 32
-SUBSPACE_PERIOD = 8  # steps between rebuildings of the inner products, which dilations wear down
+SUBSPACE_PERIOD = 8  # steps between rebuildings of the inner products, as rounding errors build up
 
 # One update may multiply the curvature along its step by a factor in this range. It only falls,
-# which gives back along the piece what the dilation takes, most of all after a null step.
+# which undoes the dilations along the piece, most of all after a null step.
 SERIOUS_RANGE = (0.67, 0.97)
 NULL_RANGE = (0.4, 0.61)
-LARGEST_STRETCH = 1.7  # and the curvature across its step by about this much
-DISTRUST = 50.0  # the pair counts for exp(-this) for each unit of its asymmetry
+LARGEST_ACROSS = 1.7  # and the curvature across its step by about this much
+ASYMMETRY_DISCOUNT = 50.0  # the pair counts for exp(-this) for each unit of its asymmetry
 # Curvature is multiplied by up to 1 + this along the jump in the subgradient. With a short bundle,
-# the metric has to stand in for the cuts that are missing.
+# the metric has to make up for the cuts that are missing.
 DILATION, DILATION_IF_SHORT = 2.4, 16.0
-# Half of that applies at these cancellations, and the rest comes with this power of them.
-NULL_CANCELLATION, SERIOUS_CANCELLATION, ONSET = 0.75, 40.0, 0.32
+# The share of that which applies is r / (1 + r), where r = (cancellation / these) ** power.
+NULL_CANCELLATION, SERIOUS_CANCELLATION, CANCELLATION_POWER = 0.75, 40.0, 0.32
 
-MEMORY = 0.95  # of the running squares behind a diagonal metric
+SQUARES_DECAY = 0.95  # of the running squares behind a diagonal metric
 SHORTEST_PERIOD = 32  # steps between its changes, each of which rebuilds the inner products
 DIAGONAL_SHARE = 0.18  # 1/4 would match them at once
 LARGEST_CHANGE = 3.0  # at one time: the squares come from a few noisy steps
-REVERSION = 0.03  # share of its spread that the scale forgets at each change, lest it wander
-FAINT = 1e-3  # below this share of the mean, a coordinate's running square says nothing
+REVERSION = 0.03  # share of its spread that the scale forgets at each change, so as not to drift
+LEAST_SQUARE = 1e-3  # below this share of the mean, a coordinate's running square says nothing
 
 
-class Lesson(NamedTuple):
-    """What one answer teaches, before the centre moves."""
+class Observation(NamedTuple):
+    """What one answer shows, before the centre moves."""
 
     slot: Array  # of the new cut
     step: Array
@@ -50,9 +51,9 @@ class Lesson(NamedTuple):
     piece: Piece
     cancellation: Array  # how much smaller the aggregate was than the subgradients in it, squared
     serious: Array
-    counts: Array  # false where the answer is of no use
+    counts: Array  # false where the answer is not usable
     dilates: Array  # the metric is more than diagonal by now
-    is_short: Array | bool  # the bundle cannot hold the n + 1 cuts that pin a vertex
+    is_short: Array | bool  # the bundle cannot hold the n + 1 cuts that determine a vertex
 
 
 class Squares(NamedTuple):
@@ -60,7 +61,7 @@ class Squares(NamedTuple):
 
     steps: Array
     jumps: Array
-    seen: Array  # answers so far
+    answers: Array  # so far
 
 
 _Measure = tuple[Metric, Squares | None, Products, Array]
@@ -81,64 +82,56 @@ def affords_dense(size: int, slots: int) -> bool:
 
 
 def first_metric(x0: Array, is_dense: bool, rank: int) -> Metric:
-    """The richest that the size and the memory allow."""
+    """The most general that the size and the memory allow."""
     ones = jnp.ones_like(x0)
     if is_dense:
         return Dense.of(ones)
     return Subspace.of(ones, rank) if rank >= FEWEST_DIRECTIONS else Diagonal(ones)
 
 
-def _secant(step: Array, change: Array, lesson: Lesson) -> tuple[Array, Array]:
-    """A safeguarded BFGS update as B (I + u v')."""
-    serious, counts = lesson.serious, lesson.piece.found & lesson.counts
+def _secant(step: Array, change: Array, seen: Observation) -> tuple[Array, Array]:
+    """A safeguarded BFGS update as B (I + u v'), from a pair in the metric's variables."""
     length = jnp.sqrt(step @ step)
-    counts = counts & (length > 0)
+    counts = seen.piece.found & seen.counts & (length > 0)
     unit, change = (jnp.where(counts, numerics.ratio(v, length), 0) for v in (step, change))
-    change = unit + (change - unit) * jnp.exp(-DISTRUST * lesson.piece.asymmetry)
-    seen = unit @ change
-    low, high = (jnp.where(serious, *ends) for ends in zip(SERIOUS_RANGE, NULL_RANGE, strict=True))
-    curvature = jnp.clip(seen, low, high).astype(seen.dtype)
-    # The part across the step shrinks in proportion when the part along it is clipped.
-    trust = jnp.where(seen > curvature, numerics.ratio(curvature, seen), 1)
-    trust = jnp.where(
-        seen < curvature, numerics.ratio(1 - curvature, 1 - seen) * (seen >= 0), trust
-    )
-    across = trust * (change - seen * unit)
-    room = curvature * (LARGEST_STRETCH - curvature)
-    across = across * jnp.sqrt(room / jnp.maximum(across @ across, room))
-    v = unit * (jax.lax.rsqrt(curvature) - 1) - across / curvature
-    return unit, v
+    change = unit + (change - unit) * jnp.exp(-ASYMMETRY_DISCOUNT * seen.piece.asymmetry)
+    ends = (jnp.where(seen.serious, *end) for end in zip(SERIOUS_RANGE, NULL_RANGE, strict=True))
+    along, across = bfgs.damped(unit, change, *ends)
+    across = jnp.where(unit @ change >= 0, across, 0)
+    room = along * (LARGEST_ACROSS - along)
+    across *= jnp.sqrt(room / jnp.maximum(across @ across, room))
+    return unit, bfgs.factor_update(unit, along, across)
 
 
-def _dilation(metric: Metric, lesson: Lesson) -> tuple[Array, Array]:
+def _dilation(metric: Metric, seen: Observation) -> tuple[Array, Array]:
     """As in Shor's r-algorithm: a unit normal, and the share by which lengths along it shrink.
 
-    It stiffens the directions across kinks, so the dual stays well conditioned and a bundle too
+    It raises the curvature across kinks, so the dual stays well conditioned and a bundle too
     small to hold every kink still converges.
     """
-    jump = metric.slope(lesson.jump)
-    half = jnp.where(lesson.serious, SERIOUS_CANCELLATION, NULL_CANCELLATION)
-    share = 1 - 1 / (1 + (jnp.maximum(lesson.cancellation, 1) / half) ** ONSET)
-    most = jnp.where(lesson.is_short, DILATION_IF_SHORT, DILATION)
-    shrinkage = 1 - jax.lax.rsqrt(1 + most * lesson.counts * share)
+    jump = metric.slope(seen.jump)
+    half = jnp.where(seen.serious, SERIOUS_CANCELLATION, NULL_CANCELLATION)
+    share = 1 - 1 / (1 + (jnp.maximum(seen.cancellation, 1) / half) ** CANCELLATION_POWER)
+    most = jnp.where(seen.is_short, DILATION_IF_SHORT, DILATION)
+    shrinkage = 1 - jax.lax.rsqrt(1 + most * seen.counts * share)
     return numerics.ratio(jump, jnp.sqrt(jump @ jump)), shrinkage
 
 
-def _learn_dense(metric: Dense, bundle: Bundle, mu: Array, lesson: Lesson) -> Dense:
+def _learn_dense(metric: Dense, bundle: Bundle, mu: Array, seen: Observation) -> Dense:
     """A BFGS update within one smooth piece, and then a dilation."""
-    partner = lesson.piece.partner
-    step = metric.offset(lesson.step - numerics.row(bundle.offsets, partner))
-    change = numerics.row(bundle.subgradients, lesson.slot) - numerics.row(
-        bundle.subgradients, partner
-    )
-    metric = metric.times(*_secant(step, metric.slope(change) / mu, lesson))
-    normal, shrinkage = _dilation(metric, lesson)
+    partner = seen.piece.partner
+    step = metric.offset(seen.step - numerics.row(bundle.offsets, partner))
+    new, old = (numerics.row(bundle.subgradients, slot) for slot in (seen.slot, partner))
+    metric = metric.times(*_secant(step, metric.slope(new - old) / mu, seen))
+    normal, shrinkage = _dilation(metric, seen)
     return metric.times(-shrinkage * normal, normal)
 
 
-def _learn_subspace(metric: Subspace, bundle: Bundle, lesson: Lesson) -> tuple[Subspace, Products]:
+def _learn_subspace(
+    metric: Subspace, bundle: Bundle, seen: Observation
+) -> tuple[Subspace, Products]:
     """A dilation alone, which changes the inner products by rank one."""
-    normal, shrinkage = _dilation(metric, lesson)
+    normal, shrinkage = _dilation(metric, seen)
     slopes = bundle.subgradients @ metric.displacement(normal)
     offsets = bundle.offsets @ metric.subgradient(normal)
     (gg, gd, dd), left = bundle.products, (1 - shrinkage) ** 2
@@ -149,44 +142,44 @@ def _learn_subspace(metric: Subspace, bundle: Bundle, lesson: Lesson) -> tuple[S
     return metric.dilated(normal, shrinkage), Products(gg, gd, dd)
 
 
-def _record(squares: Squares, metric: Metric, lesson: Lesson) -> Squares:
+def _record(squares: Squares, metric: Metric, seen: Observation) -> Squares:
     """Each step and jump counts alike, whatever its size."""
 
     def blend(running: Array, vector: Array) -> Array:
-        weight = numerics.ratio(lesson.counts.astype(vector.dtype), vector @ vector)
-        return MEMORY * running + weight * vector**2
+        weight = numerics.ratio(seen.counts.astype(vector.dtype), vector @ vector)
+        return SQUARES_DECAY * running + weight * vector**2
 
     return Squares(
-        blend(squares.steps, metric.offset(lesson.step)),
-        blend(squares.jumps, metric.slope(lesson.jump)),
-        squares.seen + 1,
+        blend(squares.steps, metric.offset(seen.step)),
+        blend(squares.jumps, metric.slope(seen.jump)),
+        squares.answers + 1,
     )
 
 
 def _learn_diagonal(old: Array, squares: Squares, units: Array) -> tuple[Array, Squares]:
     """Move towards the scale at which each coordinate's jumps match its steps."""
-    steps, jumps = (numerics.ratio(s, jnp.mean(s)) + FAINT for s in squares[:2])
+    steps, jumps = (numerics.ratio(s, jnp.mean(s)) + LEAST_SQUARE for s in squares[:2])
     change = jnp.clip((steps / jumps) ** DIAGONAL_SHARE, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
     logarithm = jnp.log(old / units)
     scale = old * change * jnp.exp(REVERSION * (jnp.mean(logarithm) - logarithm))
     scale = jnp.maximum(scale, numerics.eps(scale) ** 2 * jnp.max(scale / units) * units)
     change = (scale / old) ** 2
-    return scale, Squares(squares.steps / change, squares.jumps * change, squares.seen)
+    return scale, Squares(squares.steps / change, squares.jumps * change, squares.answers)
 
 
 def observe(
-    metric: Metric, squares: Squares | None, bundle: Bundle, mu: Array, lesson: Lesson
+    metric: Metric, squares: Squares | None, bundle: Bundle, mu: Array, seen: Observation
 ) -> tuple[Metric, Squares | None, Bundle]:
     """Take in one answer. A dilation is made now, and a diagonal changes when it is next due."""
     if isinstance(metric, Dense):
-        return _learn_dense(metric, bundle, mu, lesson), None, bundle
+        return _learn_dense(metric, bundle, mu, seen), None, bundle
     assert squares is not None
     if isinstance(metric, Diagonal):
-        return metric, _record(squares, metric, lesson), bundle
-    recorded = _record(squares, Diagonal(metric.scale), lesson)
+        return metric, _record(squares, metric, seen), bundle
+    recorded = _record(squares, Diagonal(metric.scale), seen)
     metric, products = numerics.when(
-        lesson.dilates,
-        lambda old: _learn_subspace(old[0], bundle, lesson),
+        seen.dilates,
+        lambda old: _learn_subspace(old[0], bundle, seen),
         (metric, bundle.products),
     )
     return metric, recorded, bundle._replace(products=products)
@@ -215,10 +208,9 @@ def apply(
             new = new._replace(scale=scale)
         if isinstance(new, Subspace):
             new = new.with_room(SUBSPACE_PERIOD)
-        new = new.divided(
-            domain.unpadded(jnp.sqrt(mu), 1)
-        )  # no cut would hold the padding in range
-        return new, carried, cuts.remeasure(bundle, new), mu
+        # The padding keeps its scale, which no update would bring back into range.
+        new = new.divided(domain.unpadded(jnp.sqrt(mu), 1))
+        return new, carried, cuts.inner_products(bundle, new), mu
 
     measure = (metric, squares, bundle.products, jnp.ones_like(mu))
     if squares is None:
@@ -226,6 +218,6 @@ def apply(
     else:
         # A period in proportion to the slots keeps the rebuilding at O(m n) a step.
         period = jnp.where(dilates, SUBSPACE_PERIOD, max(SHORTEST_PERIOD, bundle.live.size))
-        due = squares.seen % period == 0
+        due = squares.answers % period == 0
         metric, squares, products, taken = numerics.when(due, change, measure)
     return metric, squares, bundle._replace(products=products, spread=bundle.spread * taken), taken

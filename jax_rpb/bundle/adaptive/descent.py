@@ -1,4 +1,4 @@
-"""What `Adaptive` makes of an answer: whether it is of use, and whether the centre moves."""
+"""What `Adaptive` makes of an answer: whether it is usable, and whether the centre moves."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jax_rpb.bundle.model import Iterate
 from jax_rpb.core.method import Answer, Context
 
 DESCENT = 0.063  # the paper's m-bar
-WILD = 1.5  # a rise of eps^-this predicted decreases gives a cut whose square may overflow
+OVERFLOW_POWER = 1.5  # a rise of eps^-this predicted decreases gives a cut that may overflow
 
 
 class Outcome(NamedTuple):
@@ -25,28 +25,30 @@ class Outcome(NamedTuple):
     predicted: Array
     gain: Array  # the decrease as a share of the predicted one
     serious: Array
-    cleared: Array  # by a retrial, as merely nonconvex
+    verified: Array  # a re-evaluation has put the cut's negative error down to nonconvexity
 
 
 def outcome_of(
-    now: Iterate, answer: Answer, cleared: Array, limits: Thresholds, context: Context
+    now: Iterate, answer: Answer, verified: Array, thresholds: Thresholds, context: Context
 ) -> Outcome:
-    """Step 4: (28). A cut is `cleared` if a retrial has shown the loss to be merely nonconvex."""
+    """Step 4: (28)."""
+    memory = now.memory
     predicted = jnp.where(now.fresh, 1, jnp.maximum(now.predicted_decrease, numerics.tiny(now.mu)))
     decrease = jnp.where(context.first, 0, now.value - answer.value)
     offset = now.trial - now.centre
     error = decrease + answer.subgradient @ offset + answer.error
-    tame = -decrease * numerics.eps(error) ** WILD <= predicted + now.memory.watch.reach
-    usable = jnp.isfinite(error) & (tame | now.fresh)
+    rise = -decrease * numerics.eps(error) ** OVERFLOW_POWER
+    usable = jnp.isfinite(error) & ((rise <= predicted + memory.progress.threshold) | now.fresh)
     decrease, offset, subgradient = (
         jnp.where(usable, part, 0) for part in (decrease, offset, answer.subgradient)
     )
     gain = jnp.where(now.fresh, 0, decrease / predicted)
-    # A leap is taken at any height. A scout is taken if it is really lower, or is down a concave
-    # slope, where eta would turn its cut around.
-    lower = (decrease > limits.real_decrease) | ((decrease > 0) & (error < -limits.doubt))
-    lands = now.memory.appeal.away | (lower & (now.memory.audit.failures == 0))
-    serious = jnp.where(now.fresh, lands, gain >= DESCENT)
+    # A perturbed point becomes the centre whatever its value. A restart's test point does if it is
+    # significantly lower, or lower with a negative error, where eta would reverse its cut's slope.
+    is_concave = (decrease > 0) & (error < -thresholds.value_error)
+    is_lower = (decrease > thresholds.significant) | is_concave
+    is_taken = memory.perturbation.running | (is_lower & (memory.check.failures == 0))
+    serious = jnp.where(now.fresh, is_taken, gain >= DESCENT)
     error = jnp.where(jnp.isfinite(error), error, -jnp.inf)
-    cleared &= usable
-    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, serious, cleared)
+    verified &= usable
+    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, serious, verified)

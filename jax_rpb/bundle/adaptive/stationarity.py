@@ -2,8 +2,8 @@
 
 For a convex loss, no point at distance d is lower than the centre by more than `e + |g| d`, with
 the aggregate's error e and subgradient g. The predicted decrease bounds e. But it weighs g by mu
-and the metric, which a steep wall sets, and so says nothing of a faint slope along that wall. Here
-g is measured by itself, over the variables' own sizes and beside the loss's.
+and the metric, which the steepest term sets, and so can miss a small slope along that term's kink.
+Here g is measured by itself, over the variables' sizes and relative to the loss's.
 """
 
 from typing import NamedTuple
@@ -20,59 +20,75 @@ from jax_rpb.core.method import Context
 
 # Times the root of the accuracy, as a share of the loss's size. With no more curvature than that
 # size gives, such a slope is worth 100 thresholds, and the default tol has three digits to spare.
-FLAT = 10.0
+NEGLIGIBLE_SLOPE = 10.0
+LARGEST_REMAINDER = 0.25  # of the largest slopes. It is a coarse test, but uses no values
 
 
 class Evidence(NamedTuple):
-    suffices: Array  # the slope is negligible, or more passes would be of no use
+    slope_term: Array  # |B'g|^2 / mu: the part of the predicted decrease that grows as mu falls
+    cancels: Array  # the aggregate subgradient is small beside the slopes that were met
+    suffices: Array  # its slope is negligible, or more passes would be of no use
     proves: Array  # a success needs no more than this
 
 
-def no_evidence() -> Evidence:
-    return Evidence(jnp.zeros((), bool), jnp.zeros((), bool))
-
-
 def sizes_near(point: Array, now: Iterate, context: Context) -> Array:
-    return scales.local_sizes(point, now.sizes_at(point), now.memory.envelope, context.accuracy)
+    return scales.local_sizes(point, now.sizes_at(point), now.memory.max_slopes, context.accuracy)
 
 
-def _slope(now: Iterate, sizes: Array, context: Context) -> Array:
-    aggregate = now.memory.aggregate
+def _slope(now: Iterate, in_metric: Array, context: Context) -> Array:
+    """Of the aggregate, over the variables' sizes. `in_metric` is B'g."""
+    aggregate, sizes = now.memory.aggregate, sizes_near(now.centre, now, context)
     slope = numerics.norm(aggregate * sizes)
     if isinstance(now.metric, Dense):
         return slope
     # A large solve has too few cuts to cancel the slopes across all its kinks. There only the
     # slope along the step counts, which the metric keeps off them.
-    step = now.metric.displacement(now.metric.slope(aggregate))
-    length = scales.relative_length(step, sizes, now.memory.envelope) * context.domain.size**0.5
+    step = now.metric.displacement(in_metric)
+    length = scales.relative_length(step, sizes, now.memory.max_slopes) * context.domain.size**0.5
     return jnp.minimum(slope, numerics.ratio(aggregate @ step, length, jnp.inf))
 
 
-def _is_zero(now: Iterate, limits: Thresholds) -> Array:
+def _has_reached_zero(now: Iterate, thresholds: Thresholds) -> Array:
     """No descent ends at 0 by chance, unless it began there, or all counts as rounding."""
+    progress = now.memory.progress
     slopes = jnp.abs(numerics.row(now.bundle.subgradients, now.bundle.centre_slot))
-    change = jnp.maximum(slopes @ now.sizes_at(now.centre), now.memory.watch.sensitivity)
-    has_descended = now.value >= -ZERO_SIZE * jnp.abs(now.memory.watch.first_value)
-    return limits.vanishes & has_descended & (limits.rounding <= ZERO_SIZE * change)
+    change = jnp.maximum(slopes @ now.sizes_at(now.centre), progress.sensitivity)
+    has_descended = now.value >= -ZERO_SIZE * jnp.abs(progress.first_value)
+    return thresholds.is_zero & has_descended & (thresholds.rounding <= ZERO_SIZE * change)
 
 
-def _is_resolved(value: Array, limits: Thresholds, context: Context) -> Array:
-    """Rounding that takes half of the loss's digits may hide a faint term."""
-    return limits.rounding <= jnp.sqrt(context.accuracy) * jnp.abs(value)
+def _is_resolved(value: Array, thresholds: Thresholds, context: Context) -> Array:
+    """Rounding that takes half of the loss's digits may hide a small term."""
+    return thresholds.rounding <= jnp.sqrt(context.accuracy) * jnp.abs(value)
 
 
-def agrees(value: Array, claimed: Array, limits: Thresholds, context: Context) -> Array:
-    """Whether another descent has ended as close to a claim as a flat aggregate would prove."""
-    room = jnp.minimum(FLAT**2 * limits.reach, jnp.sqrt(context.accuracy) * limits.size)
-    room = jnp.maximum(room, limits.real_decrease)
-    return (value - claimed <= room) & _is_resolved(claimed, limits, context)
+def agrees(value: Array, candidate: Array, thresholds: Thresholds, context: Context) -> Array:
+    """Whether another descent ended as close to that value as a negligible slope would prove."""
+    room = jnp.minimum(
+        NEGLIGIBLE_SLOPE**2 * thresholds.stopping, jnp.sqrt(context.accuracy) * thresholds.loss_size
+    )
+    room = jnp.maximum(room, thresholds.significant)
+    return (value - candidate <= room) & _is_resolved(candidate, thresholds, context)
 
 
-def evidence(now: Iterate, limits: Thresholds, context: Context) -> Evidence:
-    """At a pass of the test. Declared noise leaves the slope unknown."""
-    slope = _slope(now, sizes_near(now.centre, now, context), context)
-    is_zero = _is_zero(now, limits)
-    flat = limits.is_noisy | (slope <= FLAT * jnp.sqrt(context.accuracy) * limits.size)
-    resolved = _is_resolved(now.value, limits, context)
-    # mu keeps up with eta, so where that is the larger, more passes would not lengthen the steps.
-    return Evidence(flat | (is_zero & (now.eta > now.mu)), (flat & resolved) | is_zero)
+def evidence(now: Iterate, thresholds: Thresholds, context: Context) -> Evidence:
+    """It takes passes over the variables, so it is all zeros unless the stopping test passes."""
+
+    def measured(_: Evidence) -> Evidence:
+        in_metric = now.metric.slope(now.memory.aggregate)
+        remainder = numerics.ratio(now.memory.aggregate, now.memory.max_slopes)
+        allowed = NEGLIGIBLE_SLOPE * jnp.sqrt(context.accuracy) * thresholds.loss_size
+        # Declared noise leaves the slope unknown.
+        is_negligible = thresholds.is_noisy | (_slope(now, in_metric, context) <= allowed)
+        is_zero = _has_reached_zero(now, thresholds)
+        return Evidence(
+            slope_term=in_metric @ in_metric / now.mu,
+            cancels=jnp.sum(remainder**2) <= LARGEST_REMAINDER**2 * context.domain.size,
+            # mu follows eta, so where that is the larger, more passes would not lengthen the steps.
+            suffices=is_negligible | (is_zero & (now.eta > now.mu)),
+            proves=(is_negligible & _is_resolved(now.value, thresholds, context)) | is_zero,
+        )
+
+    no = jnp.zeros((), bool)
+    nothing = Evidence(jnp.zeros_like(now.mu), no, no, no)
+    return numerics.when(now.predicted_decrease <= thresholds.stopping, measured, nothing)

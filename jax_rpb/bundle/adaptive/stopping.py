@@ -1,10 +1,10 @@
-"""When `Adaptive` may stop, and what it may then claim.
+"""When `Adaptive` may stop, and with which status.
 
 A small predicted decrease proves little: a distant cut, a wrong subgradient at a kink or a metric
-grown too stiff can each produce one. So the test must pass at least five times with no real
-decrease in between. Each pass makes the next harder by lowering mu, and the second starts a check,
-which forgets the bundle and the metric. The passes go on until the aggregate is flat (see
-`stationarity`). If it never is, the success is left to `appeal` to prove.
+with too much curvature can each produce one. So the test must pass at least five times with no
+significant decrease in between. Each pass makes the next harder by lowering mu, and the second
+starts a *restart*, which drops the bundle and the metric. The passes go on until the aggregate
+subgradient is negligible (see `stationarity`). If it never is, `perturbation` has the last word.
 """
 
 from typing import NamedTuple
@@ -12,144 +12,131 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.bundle.adaptive.thresholds import NOISE_SHARE, REAL_DECREASE, Thresholds
-from jax_rpb.bundle.adaptive.watch import Watch
+from jax_rpb.bundle.adaptive.progress import Progress
+from jax_rpb.bundle.adaptive.stationarity import Evidence
+from jax_rpb.bundle.adaptive.thresholds import NOISE_SHARE, SIGNIFICANT, Thresholds
 from jax_rpb.solution import Status, first_status
 
-STRETCH = 30.0  # by which mu falls after each pass
+MU_REDUCTION = 30.0  # after each pass
 RESTART_PASS = 2
 LAST_PASS = 5
-MOST_PASSES = 12  # while the aggregate is not flat. By then mu has fallen by float64's whole range
-LARGEST_REMAINDER = 0.25  # a gross test, on subgradients alone, that no wrong value can fool
-MOST_JUMPS = 12.0  # at which the solve ends. More than one rules out a success
-# Checks that may end unconvincingly before the solve is called stalled. Noise fails some by chance.
-DOUBTS, NOISY_DOUBTS = 2, 4
-BEND = 0.25  # of what a cut's slopes come to over its step, before they cancel
-# Short steps shrink the predicted decrease without any proof of stationarity. So with a diagonal
-# metric, a check holds them back until the subgradients have cancelled this much more than usual.
-CHECK_CAUTION = 1e4
-PATIENCE = (100.0, 10.0)  # steps without a real decrease that count as a stall: a + b n
+MOST_PASSES = 12  # while the slope is not negligible. By then mu has fallen by float64's digits
+MOST_VALUE_JUMPS = 12.0  # at which the solve ends. More than one rules out a success
+# Restarts that may fail before the solve is called stalled. Noise fails some by chance.
+FAILED_RESTARTS, NOISY_FAILED_RESTARTS = 2, 4
+CONCAVE_SHARE = 0.25  # of sum |g_j step_j|: how negative nonconvexity may make a cut's error
+IDLE_STEPS = (100.0, 10.0)  # a + b n steps without a significant decrease force a restart
 
 
-class Prospect(NamedTuple):
-    """What the model expects of the next step."""
-
-    predicted: Array
-    sloping: Array  # the part of that which the aggregate's slope gives, and a stretch multiplies
-    remainder: Array  # the aggregate subgradient, as a share of each coordinate's usual size
-    suffices: Array  # see `stationarity.Evidence`; known only at a pass in a check
-    size: Array | int  # the number of variables
-
-
-class _Test(NamedTuple):
-    """Where the passes stand after this step."""
-
-    passing: Array
-    passes: Array
-    ended: Array  # the last one has been made
-
-
-class Verdict(NamedTuple):
-    watch: Watch
-    stretches: Array
+class Decision(NamedTuple):
+    progress: Progress
+    passed: Array
     restarts: Array
-    descended: Array
+    descended: Array  # significantly
     status: Array
 
 
+def has_restarted(progress: Progress) -> Array:
+    """Since the last significant decrease."""
+    return progress.passes >= RESTART_PASS
+
+
 def after_null_step(
-    watch: Watch, error: Array, predicted: Array, change: Array, cleared: Array, limits: Thresholds
-) -> Watch:
+    progress: Progress,
+    error: Array,
+    predicted: Array,
+    change: Array,
+    verified: Array,
+    thresholds: Thresholds,
+) -> Progress:
     """Near a minimum a failed step meets a kink or curvature, so its cut's error is 0 or more.
 
     Noise, a wrong subgradient and the edge of the domain fail steps too, and shrink the predicted
     decrease just as well, but leave an error that is negative or not finite. So does nonconvexity,
-    by a small share of the `change` that the cut's slopes come to, or by any share once a retrial
-    has `cleared` it. That is never rounding, and is allowed for over the long steps of noise.
+    by a small share of `change`, which is sum |g_j step_j|, or by any share once a re-evaluation
+    has `verified` the cut. That is never rounding, and is allowed for over the long steps of noise.
     """
-    reach, bend = limits.exact + limits.trial_noise, BEND * change
-    error += jnp.where(cleared, jnp.abs(error), bend) * limits.is_noisy
+    significant = SIGNIFICANT * (thresholds.noiseless + thresholds.trial_noise)
+    concavity = CONCAVE_SHARE * change
+    error += jnp.where(verified, jnp.abs(error), concavity) * thresholds.is_noisy
     explained = error >= -predicted / 2
-    contradicted = ~(error >= -predicted / 2 - REAL_DECREASE * reach)
-    telling = jnp.maximum(predicted, error) > REAL_DECREASE * reach
-    rough = ~explained & (-error <= limits.hidden_rounding) & (-error >= bend)
-    return watch._replace(
-        roughness=jnp.where(rough, jnp.maximum(watch.roughness, -error), watch.roughness),
-        consistent=(watch.consistent | (explained & telling)) & (rough | ~contradicted),
-    )
-
-
-def caution(watch: Watch) -> Array:
-    """How much more cancellation than usual it takes to shorten the steps of a diagonal metric."""
-    return jnp.where(watch.passes >= RESTART_PASS, CHECK_CAUTION, 1.0)
-
-
-def _note_progress(watch: Watch, value: Array, limits: Thresholds) -> tuple[Watch, Array]:
-    """A real decrease voids the passes and the doubts so far. Also gives whether there was one."""
-    descended = watch.milestone - value > limits.real_decrease
-    noted = watch._replace(
-        reach=limits.reach,
-        milestone=jnp.where(descended, value, watch.milestone),
-        waiting=jnp.where(descended, 0, watch.waiting + 1),
-        passes=jnp.where(descended, 0, watch.passes),
-        doubts=jnp.where(descended, 0, watch.doubts),
-    )
-    return noted, descended
-
-
-def _is_foregone(stretches: Array, prospect: Prospect, limits: Thresholds) -> Array:
-    """Whether the test would still pass after so many stretches, which then need no evaluation."""
-    factor = STRETCH ** stretches.astype(prospect.sloping.dtype)
-    return prospect.predicted + prospect.sloping * factor <= limits.reach
-
-
-def _take_test(watch: Watch, prospect: Prospect, limits: Thresholds) -> _Test:
-    passing = prospect.predicted <= limits.reach
-    passes = watch.passes + passing
-    last = jnp.where(watch.passes < RESTART_PASS, RESTART_PASS, LAST_PASS)
-    passes = jnp.maximum(passes, last * (passing & _is_foregone(last - passes, prospect, limits)))
-    needed = jnp.where(prospect.suffices, LAST_PASS, MOST_PASSES)
-    return _Test(passing, passes, passing & (passes >= needed))
-
-
-def _gives_up(watch: Watch, prospect: Prospect) -> Array:
-    patience = PATIENCE[0] + PATIENCE[1] * prospect.size
-    return ~jnp.isfinite(prospect.predicted) | (watch.waiting > patience)
-
-
-def _is_corroborated(watch: Watch, prospect: Prospect) -> Array:
-    """By evidence that owes nothing to the predicted decrease."""
-    cancelled = jnp.sum(prospect.remainder**2) <= LARGEST_REMAINDER**2 * prospect.size
-    return watch.consistent & cancelled & (watch.jumps <= 1)
-
-
-def _note_doubt(watch: Watch, doubted: Array, limits: Thresholds) -> Watch:
-    excused = limits.may_hide_more  # the next check will allow for more rounding
-    return watch._replace(doubts=watch.doubts + (doubted & ~excused), stuck=watch.stuck | doubted)
-
-
-def _status(watch: Watch, confirmed: Array, prospect: Prospect, limits: Thresholds) -> Array:
-    noise = NOISE_SHARE * limits.noise
-    return first_status(
-        (confirmed & limits.is_noisy, Status.NOISE_FLOOR),
-        (confirmed & (prospect.predicted <= limits.asked + noise), Status.CONVERGED),
-        (
-            confirmed
-            | (watch.doubts >= jnp.where(limits.is_noisy, NOISY_DOUBTS, DOUBTS))
-            | (watch.jumps >= MOST_JUMPS),
-            Status.STALLED,
+    contradicted = ~(error >= -predicted / 2 - significant)
+    counts = jnp.maximum(predicted, error) > significant
+    is_rounding = ~explained & (-error <= thresholds.plausible_rounding) & (-error >= concavity)
+    return progress._replace(
+        observed_rounding=jnp.maximum(
+            progress.observed_rounding, jnp.where(is_rounding, -error, 0)
         ),
+        consistent=(progress.consistent | (explained & counts)) & (is_rounding | ~contradicted),
     )
 
 
-def judge(watch: Watch, value: Array, prospect: Prospect, limits: Thresholds) -> Verdict:
-    """Go on, stretch the step, start a check, or end."""
-    watch, descended = _note_progress(watch, value, limits)
-    test, gives_up = _take_test(watch, prospect, limits), _gives_up(watch, prospect)
-    confirmed = test.ended & _is_corroborated(watch, prospect)
-    doubted = (watch.passes >= RESTART_PASS) & (test.ended | gives_up) & ~confirmed
-    watch = _note_doubt(watch, doubted, limits)
-    restarts = (test.passing & (test.passes == RESTART_PASS)) | doubted | gives_up
-    watch = watch._replace(passes=jnp.where(restarts, RESTART_PASS, test.passes))
-    status = _status(watch, confirmed, prospect, limits)
-    return Verdict(watch, test.passing, restarts, descended, status)
+def _with_value(progress: Progress, value: Array, thresholds: Thresholds) -> tuple[Progress, Array]:
+    """A significant decrease resets the counts. Also gives whether there was one."""
+    descended = progress.reference_value - value > thresholds.significant
+    progress = progress._replace(
+        threshold=thresholds.stopping,
+        reference_value=jnp.where(descended, value, progress.reference_value),
+        idle_steps=jnp.where(descended, 0, progress.idle_steps + 1),
+        passes=jnp.where(descended, 0, progress.passes),
+        failed_restarts=jnp.where(descended, 0, progress.failed_restarts),
+    )
+    return progress, descended
+
+
+def _would_pass(reductions: Array, predicted: Array, slope_term: Array, threshold: Array) -> Array:
+    """Whether the test would pass after so many reductions of mu, which then need no evaluation."""
+    return predicted + slope_term * MU_REDUCTION ** reductions.astype(predicted.dtype) <= threshold
+
+
+def _passes(progress: Progress, predicted: Array, evidence: Evidence) -> Array:
+    """Their count, if the test has just passed."""
+    passes = progress.passes + 1
+    last = jnp.where(has_restarted(progress), LAST_PASS, RESTART_PASS)
+    skips = _would_pass(last - passes, predicted, evidence.slope_term, progress.threshold)
+    return jnp.maximum(passes, last * skips)
+
+
+def _is_idle(progress: Progress, size: Array | int) -> Array:
+    return progress.idle_steps > IDLE_STEPS[0] + IDLE_STEPS[1] * size
+
+
+def _status(
+    progress: Progress, confirmed: Array, predicted: Array, thresholds: Thresholds
+) -> Array:
+    is_met = predicted <= thresholds.requested + NOISE_SHARE * thresholds.noise
+    most_failed = jnp.where(thresholds.is_noisy, NOISY_FAILED_RESTARTS, FAILED_RESTARTS)
+    fails = (progress.failed_restarts >= most_failed) | (progress.value_jumps >= MOST_VALUE_JUMPS)
+    return first_status(
+        (confirmed & thresholds.is_noisy, Status.NOISE_FLOOR),
+        (confirmed & is_met, Status.CONVERGED),
+        (confirmed | fails, Status.STALLED),
+    )
+
+
+def decide(
+    progress: Progress,
+    value: Array,
+    predicted: Array,
+    evidence: Evidence,
+    thresholds: Thresholds,
+    size: Array | int,
+) -> Decision:
+    """Go on, lower mu, restart, or end. There are `size` variables."""
+    progress, descended = _with_value(progress, value, thresholds)
+    passed = predicted <= thresholds.stopping
+    passes = jnp.where(passed, _passes(progress, predicted, evidence), progress.passes)
+    is_last = passed & (passes >= jnp.where(evidence.suffices, LAST_PASS, MOST_PASSES))
+    gives_up = ~jnp.isfinite(predicted) | _is_idle(progress, size)
+    # These three do not depend on the predicted decrease.
+    confirmed = is_last & evidence.cancels & progress.consistent & (progress.value_jumps <= 1)
+    failed = has_restarted(progress) & (is_last | gives_up) & ~confirmed
+    restarts = (passed & (passes == RESTART_PASS)) | failed | gives_up
+    progress = progress._replace(
+        passes=jnp.where(restarts, RESTART_PASS, passes),
+        # A failure does not count if the next restart will allow for more rounding.
+        failed_restarts=progress.failed_restarts + (failed & ~thresholds.can_widen),
+        widened=progress.widened | failed,
+    )
+    status = _status(progress, confirmed, predicted, thresholds)
+    return Decision(progress, passed, restarts, descended, status)

@@ -7,109 +7,110 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.bundle.adaptive.watch import LARGEST_FALL, Watch
+from jax_rpb.bundle.adaptive.progress import LARGEST_VARIATION, Progress
 from jax_rpb.bundle.model import Iterate
 from jax_rpb.core.method import Context
 from jax_rpb.program.noise import NoiseLevels
 
 VALUE_ROUNDING = 2.0  # units of rounding that a computed loss is allowed
 POINT_ROUNDING = 0.5  # and that rounding the point may cost
-HIDDEN_ROUNDING = 30.0  # how much more than those two may turn up and still be called rounding
-FALL_ROUNDING = 1e-3  # times tol: the share of the fall that may count as rounding too
+HIDDEN_ROUNDING = 30.0  # how much more than those two may be observed and still count as rounding
+DECREASE_ROUNDING = 1e-3  # times tol: the share of the decrease that may count as rounding too
 # A loss within tol of this share of its slope counts as 0. That leaves the same six digits to a
-# term that is a million times fainter than the steepest.
-NEAR_ZERO = 1e-4
-ZERO_SIZE = 0.01  # of the slope or the fall: what stands in for the size of such a loss
-LOCAL_SIZE = 3.0  # times the slope and the fall: the most of the loss that is not a constant
-# Of the declared noise. Lucky values can hide all of it from the model, and this much is let pass.
-NOISE_SHARE = 0.1
-REAL_DECREASE = 4.0  # thresholds by which a check must descend to overturn the first pass
+# term that is a million times smaller than the steepest.
+ZERO_SLOPE_SHARE = 1e-4
+ZERO_SIZE = 0.01  # of the slope or the local decrease: the size that such a loss is given
+LOCAL_SIZE = 3.0  # times their sum: the most of the loss that is not taken for a constant
+NOISE_SHARE = 0.1  # of the declared noise, that the predicted decrease may exceed the threshold by
+SIGNIFICANT = 4.0  # thresholds, from which a decrease counts
 
 
 class Thresholds(NamedTuple):
     """Decreases too small to pursue, by cause."""
 
-    asked: Array  # meeting this is convergence
+    requested: Array  # meeting this is convergence
     rounding: Array
     noise: Array
-    trial_noise: Array  # no less: the trial may lie where the oracle is rougher
-    hidden_rounding: Array  # the most that cancellation inside the loss is believed to cost
-    blur: Array  # and the most that it could
+    trial_noise: Array  # no less: the oracle may be noisier at the trial than at the centre
+    plausible_rounding: Array  # the most that is put down to digits lost inside the loss
+    worst_rounding: Array  # and the most that they could cost
     # The second is the larger. Compiled, two equal sums may round apart, so they cannot show that.
-    may_hide_more: Array
-    size: Array  # of the loss near the centre
-    vanishes: Array  # the loss there is 0, as nearly as the others can tell
+    can_widen: Array
+    loss_size: Array  # near the centre
+    is_zero: Array  # the loss there is 0, to within these thresholds
 
     @property
-    def exact(self) -> Array:
-        return jnp.maximum(self.asked, self.rounding)
+    def noiseless(self) -> Array:
+        return jnp.maximum(self.requested, self.rounding)
 
     @property
-    def doubt(self) -> Array:
-        """How wrong a difference of two values may be."""
+    def value_error(self) -> Array:
+        """How wrong a difference of two values may be: the paper's 2 eps, with rounding."""
         return 2 * self.rounding + self.trial_noise
 
     @property
-    def reach(self) -> Array:
-        return self.exact + NOISE_SHARE * self.noise
+    def stopping(self) -> Array:
+        """The stopping test passes if the predicted decrease is no larger."""
+        return self.noiseless + NOISE_SHARE * self.noise
 
     @property
     def is_noisy(self) -> Array:
         """The declared noise sets the accuracy."""
-        return self.noise > REAL_DECREASE * self.asked
+        return self.noise > SIGNIFICANT * self.requested
 
     @property
-    def real_decrease(self) -> Array:
-        return REAL_DECREASE * self.exact + self.noise
+    def significant(self) -> Array:
+        return SIGNIFICANT * self.noiseless + self.noise
 
 
-def _own_size(watch: Watch, value: Array) -> Array:
-    """No more than the loss has fallen, or varies nearby, so that a constant does not count."""
-    variation = jnp.minimum(watch.ceiling - value, LOCAL_SIZE * (watch.fall + watch.slope))
-    return jnp.minimum(jnp.abs(value), variation)
+def _varying_part(progress: Progress, value: Array) -> Array:
+    """|f|, but no more than it has fallen or varies nearby, so that a constant does not count."""
+    nearby = LOCAL_SIZE * (progress.local_decrease + progress.slope)
+    return jnp.minimum(jnp.abs(value), jnp.minimum(progress.highest - value, nearby))
 
 
-def _is_warm(watch: Watch, value: Array, context: Context) -> Array:
+def _is_warm_start(progress: Progress, value: Array, context: Context) -> Array:
     """A start at the answer has not fallen, and so cannot tell a constant from the rest."""
-    return watch.first_value - value <= REAL_DECREASE * context.accuracy * jnp.abs(value)
+    return progress.first_value - value <= SIGNIFICANT * context.accuracy * jnp.abs(value)
 
 
-def _cancelled(watch: Watch, value: Array, share: Array) -> Array:
-    """A loss near 0 may be what is left of terms as large as it once was: their rounding."""
-    cancelled = share * (watch.ceiling - value)
-    return cancelled * (jnp.abs(value) < HIDDEN_ROUNDING * cancelled)
+def _lost_digits(progress: Progress, value: Array, share: Array) -> Array:
+    """A loss near 0 may be a difference of terms as large as it once was: their rounding."""
+    lost = share * (progress.highest - value)
+    return lost * (jnp.abs(value) < HIDDEN_ROUNDING * lost)
 
 
-def _roughness(watch: Watch, hidden: Array) -> Array:
-    """The rounding that the answers have shown, as far as it is believed."""
-    return jnp.minimum(watch.roughness, hidden)
+def _observed_rounding(progress: Progress, plausible: Array) -> Array:
+    return jnp.minimum(progress.observed_rounding, plausible)
 
 
-def thresholds(
-    watch: Watch, value: Array, noises: tuple[Array, Array], context: Context
+def thresholds_at(
+    progress: Progress, value: Array, noises: tuple[Array, Array], context: Context
 ) -> Thresholds:
     """Each scales with the loss, and none grows with a distant start or an added constant."""
-    near_zero = NEAR_ZERO * watch.slope
-    vanishes = jnp.abs(value) <= REAL_DECREASE * context.accuracy * near_zero
-    scale = jnp.where(vanishes, near_zero, _own_size(watch, value))
+    near_zero = ZERO_SLOPE_SHARE * progress.slope
+    is_zero = jnp.abs(value) <= SIGNIFICANT * context.accuracy * near_zero
+    scale = jnp.where(is_zero, near_zero, _varying_part(progress, value))
     rounding = (
         VALUE_ROUNDING * context.value_eps * jnp.maximum(jnp.abs(value), scale)
-        + POINT_ROUNDING * context.layout.eps * watch.sensitivity
+        + POINT_ROUNDING * context.layout.eps * progress.sensitivity
     )
-    share = jnp.maximum(VALUE_ROUNDING**2 * context.value_eps, FALL_ROUNDING * context.tol)
-    hidden = HIDDEN_ROUNDING * rounding + share * jnp.minimum(watch.fall, LARGEST_FALL)
+    share = jnp.maximum(VALUE_ROUNDING**2 * context.value_eps, DECREASE_ROUNDING * context.tol)
+    local = jnp.minimum(progress.local_decrease, LARGEST_VARIATION)
+    plausible = HIDDEN_ROUNDING * rounding + share * local
     # A distant start's nonconvexity must not pass for rounding, so this waits for progress to end.
-    cancelled = _cancelled(watch, value, share)
-    blur, hidden = hidden + cancelled, hidden + jnp.where(watch.stuck, cancelled, 0)
-    rounding = jnp.maximum(rounding, _roughness(watch, hidden))
+    lost = _lost_digits(progress, value, share)
+    worst, plausible = plausible + lost, plausible + jnp.where(progress.widened, lost, 0)
+    rounding = jnp.maximum(rounding, _observed_rounding(progress, plausible))
     # A tol that the dtype can express asks for no more than rounding leaves.
     expressible = context.tol >= max(context.value_eps, context.layout.eps)
-    asked = jnp.maximum(context.tol * scale, rounding * expressible)
-    vanishes |= jnp.abs(value) <= REAL_DECREASE * rounding + noises[0]
-    size = jnp.where(_is_warm(watch, value, context), jnp.abs(value), scale)
-    size = jnp.where(vanishes, ZERO_SIZE * jnp.maximum(watch.slope, watch.fall), size)
-    may_hide_more = (cancelled > 0) & ~watch.stuck
-    return Thresholds(asked, rounding, *noises, hidden, blur, may_hide_more, size, vanishes)
+    requested = jnp.maximum(context.tol * scale, rounding * expressible)
+    is_zero |= jnp.abs(value) <= SIGNIFICANT * rounding + noises[0]
+    size = jnp.where(_is_warm_start(progress, value, context), jnp.abs(value), scale)
+    variation = jnp.maximum(progress.slope, progress.local_decrease)
+    size = jnp.where(is_zero, ZERO_SIZE * variation, size)
+    can_widen = (lost > 0) & ~progress.widened
+    return Thresholds(requested, rounding, *noises, plausible, worst, can_widen, size, is_zero)
 
 
 def noise_on_step(now: Iterate, context: Context) -> NoiseLevels:
@@ -117,7 +118,17 @@ def noise_on_step(now: Iterate, context: Context) -> NoiseLevels:
     return jax.tree.map(jnp.maximum, context.noise_at(now.centre), context.noise_at(now.trial))
 
 
-def cut_noise(levels: NoiseLevels, subgradient: Array, offset: Array) -> Array:
-    """How wrong a cut may be at `offset` from where it was taken."""
-    slope, length = numerics.rough_norm(subgradient), numerics.rough_norm(offset)
-    return levels.epsilon + 2 * slope * levels.radius + levels.grad * length
+def cut_noises(
+    at_centre: NoiseLevels, on_step: NoiseLevels, subgradient: Array, offset: Array
+) -> tuple[Array, Array]:
+    """How wrong a cut may be at `offset` from where it was taken, by each of the two bounds."""
+    slope, length = numerics.when(
+        on_step.radius + on_step.grad > 0,  # with no noise declared, XLA drops these two passes
+        lambda _: (numerics.rough_norm(subgradient), numerics.rough_norm(offset)),
+        (jnp.zeros_like(on_step.grad),) * 2,
+    )
+
+    def noise(levels: NoiseLevels) -> Array:
+        return levels.epsilon + 2 * slope * levels.radius + levels.grad * length
+
+    return noise(at_centre), noise(on_step)

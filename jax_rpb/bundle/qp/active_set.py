@@ -15,7 +15,7 @@ from jax_rpb.numerics import row
 RIDGE = 8.0
 RIDGE_GROWTH = 16.0  # after a failed factorisation
 PIVOTS_PER_SLOT = 3  # a guard against cycling; a warm start takes a few pivots in all
-REFINEMENTS = 2  # re-solves of a face that is already right, before rounding is blamed
+REFINEMENTS = 2  # re-solves of a face that is already right, before the rest counts as rounding
 
 
 class _Pivoting(NamedTuple):

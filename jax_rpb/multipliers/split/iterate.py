@@ -9,28 +9,28 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core import scales
-from jax_rpb.multipliers.split.inverse import Dense, Inverse, Limited
+from jax_rpb.core.bfgs import Dense, Inverse, Limited
 from jax_rpb.solution import Certificate, first_status
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
 
-class Phase(enum.IntEnum):
-    """What the trial is for. A round is an `OPEN`, line searches, a `FAR` and a `NEAR`."""
+class Query(enum.IntEnum):
+    """What the trial is for. An outer iteration is a `CENTRE`, searches, a `FAR` and a `NEAR`."""
 
-    OPEN = 0  # the centre, with new multipliers
+    CENTRE = 0  # the centre again, with new multiplier estimates
     SEARCH = 1
-    START = 2  # x0, for the sizes of the kinks. From here on the multipliers are held still
+    START = 2  # x0, for the sizes of the kinks. From here on the penalty parameters are 0
     SIZE = 3  # beside it, since a start on a kink shows no size
     FAR = 4  # these two are beside the best point, for the thresholds
     NEAR = 5
-    SCOUT = 6  # and the next few numbers: the check of a stop
+    TEST = 6  # and the next few numbers: the test points that verify a stop
 
 
 class Details(NamedTuple):
     """The rest of an answer: see `kinks.Relaxed`."""
 
-    smoothed: Array
+    lagrangian: Array
     multipliers: tuple[Array, ...]
     sizes: Array
     concavity: Array
@@ -48,51 +48,51 @@ class Line(NamedTuple):
     tries: Array
 
 
-class Round(NamedTuple):
-    """The minimisation for one set of multipliers."""
+class Inner(NamedTuple):
+    """The minimisation of the augmented Lagrangian for one set of multiplier estimates."""
 
     steps: Array
     decrease: Array
-    pace: Array  # the mean decrease of its latest steps
-    roughness: Array  # the largest change of value that no slope explained
+    recent_decrease: Array  # the mean decrease of its latest steps
+    observed_rounding: Array  # the largest change of value that no slope explained
     failed: Array  # its last search found nothing
 
 
-class Mark(NamedTuple):
-    """The end of the last round that made progress."""
+class Progress(NamedTuple):
+    """The end of the last outer iteration that made progress."""
 
     merit: Array  # the larger of the error and the slope, in thresholds
     value: Array
-    firmness: Array
+    penalty: Array
     nfev: Array
 
 
 class Record(NamedTuple):
-    """What the rounds so far have shown."""
+    """What the outer iterations so far have shown."""
 
     error: Array  # at the end of the last
     rise: Array  # of the loss, at the far point
     rounding: Array  # of the loss
     threshold: Array  # the decrease that is not worth pursuing
     slope_threshold: Array  # the same, for the gradient times the variables' sizes
-    doubt: Array  # how wrong a value may be, for the check of the slopes
-    ceiling: Array  # the highest loss at a round's end. At first, an earlier method's fall
-    reach: Array  # the largest size of the centre at a round's end
+    value_error: Array  # how wrong a value may be, for the test of the slopes
+    highest: Array  # loss at the end of one. At first, earlier phases' decrease
+    largest_size: Array  # `typical_size` of the centre at the end of one
     start_size: Array
-    failures: Array  # rounds in a row
-    mark: Mark
+    failures: Array  # failed inner solves in a row
+    progress: Progress
 
 
-class Findings(NamedTuple):
-    """The sums of a check. The first two have an entry for the far scouts, and one for the near."""
+class Sums(NamedTuple):
+    """Over the test points. The first two have an entry for the far pair, and one for the near."""
 
     mismatch: Array
     allowance: Array
-    concavity: Array  # at the last far scout
+    concavity: Array  # at the last far test point
 
 
 class Iterate(NamedTuple):
-    """See `base.Iterate`. The centre descends the smoothed loss, so it need not be the best."""
+    """See `method.Iterate`. The centre descends the augmented Lagrangian, so may not be best."""
 
     centre: Array
     value: Array
@@ -101,49 +101,49 @@ class Iterate(NamedTuple):
     status: Array
     best: Array
     best_value: Array
-    phase: Array
-    smoothed: Array  # at the centre
+    query: Array
+    lagrangian: Array  # the augmented Lagrangian at the centre
     gradient: Array  # of that
-    is_minorant: Array  # no concave kink has lifted the smoothed loss above the true one
-    multipliers: tuple[Array, ...]
+    is_minorant: Array  # no concave kink has lifted that above the loss
+    multipliers: tuple[Array, ...]  # the estimates
     kink_sizes: Array  # the largest so far, or 0
-    firmness: Array  # the stiffness of a kink of size 1
-    envelope: Array  # the largest that each entry of the gradient has been
+    penalty: Array  # the penalty parameter of a kink of size 1
+    max_slopes: Array  # the largest that each entry of the gradient has been
     units: Array  # in which the gradient's entries are about 1
     inverse: Inverse
-    direction: Array  # or, in a check, the change of gradient at the last far scout
+    direction: Array  # or, while verifying, the change of gradient at the last far test point
     line: Line
-    round: Round
+    inner: Inner
     record: Record
-    findings: Findings
-    held: Array | None = None  # by a bound that the gradient presses them against
+    sums: Sums
+    active: Array | None = None  # the variables at a bound that blocks their descent
     payload: Array | None = None  # of the centre's answer
 
-    def unheld(self, vector: Array) -> Array:
-        return vector if self.held is None else jnp.where(self.held, 0, vector)
+    def free(self, vector: Array) -> Array:
+        return vector if self.active is None else jnp.where(self.active, 0, vector)
 
     @property
     def residual(self) -> Array:
-        """The gradient, less what the bounds take up."""
-        return self.unheld(self.gradient)
+        """The gradient, plus the bounds' multipliers."""
+        return self.free(self.gradient)
 
     @property
     def unstarted(self) -> Array:
-        return self.phase == int(Phase.START)
+        return self.query == int(Query.START)
 
     @property
     def fresh(self) -> Array:
-        return self.unstarted | (self.phase == int(Phase.OPEN))
+        return self.unstarted | (self.query == int(Query.CENTRE))
 
     @property
-    def stiffness(self) -> Array:
+    def penalties(self) -> Array:
         sizes = jnp.where(self.kink_sizes > 0, self.kink_sizes, 1)
-        return jnp.where(self.phase < int(Phase.START), self.firmness / sizes, 0)
+        return jnp.where(self.query < int(Query.START), self.penalty / sizes, 0)
 
     @property
     def error(self) -> Array:
-        """How far the smoothed loss's tangent at the centre lies below the best point."""
-        return self.best_value - self.smoothed - self.residual @ (self.best - self.centre)
+        """How far the augmented Lagrangian's tangent at the centre lies below the best point."""
+        return self.best_value - self.lagrangian - self.residual @ (self.best - self.centre)
 
     @property
     def certificate(self) -> Certificate:
@@ -154,7 +154,7 @@ class Iterate(NamedTuple):
 
     @property
     def suspect(self) -> Array:
-        return jnp.zeros((), bool)  # a check that fails leaves the finding to the bundle
+        return jnp.zeros((), bool)  # a failed verification leaves that to the bundle method
 
     @property
     def predicted_decrease(self) -> Array:
@@ -162,18 +162,18 @@ class Iterate(NamedTuple):
 
     @property
     def prox_parameters(self) -> tuple[Array, Array]:
-        return jnp.zeros_like(self.firmness), 1 / self.firmness
+        return jnp.zeros_like(self.penalty), 1 / self.penalty
 
     def sizes_at(self, point: Array) -> Array:
         """Each variable's own size, but no less than is typical, even once all have shrunk."""
         typical = jnp.maximum(
-            scales.typical_size(point, self.units), scales.LEAST_SIZE * self.record.reach
+            scales.typical_size(point, self.units), scales.LEAST_SIZE * self.record.largest_size
         )
-        return scales.sizes_at(point, typical * self.units)
+        return scales.sizes_at(point, jnp.where(typical > 0, typical * self.units, 1))
 
 
-def phase_code(phase: Phase) -> Array:
-    return jnp.asarray(int(phase), jnp.int32)
+def query_code(query: Query) -> Array:
+    return jnp.asarray(int(query), jnp.int32)
 
 
 def first_iterate(x0: Array, slots: int, kinks: Shapes) -> Iterate:
@@ -188,31 +188,31 @@ def first_iterate(x0: Array, slots: int, kinks: Shapes) -> Iterate:
         status=first_status(),
         best=x0,
         best_value=infinite,
-        phase=phase_code(Phase.START),
-        smoothed=zero,
+        query=query_code(Query.START),
+        lagrangian=zero,
         gradient=zeros,
         is_minorant=no,
         multipliers=tuple(jnp.zeros(kink.shape, kink.dtype) for kink in kinks),
         kink_sizes=jnp.zeros(len(kinks), x0.dtype),
-        firmness=zero + 1,
-        envelope=zeros,
+        penalty=zero + 1,
+        max_slopes=zeros,
         units=zeros + 1,
         inverse=Limited.empty(x0, slots) if slots else Dense.empty(x0),
         direction=zeros,
         line=Line(zero, zero, zero, zero, zero, zero, count),
-        round=Round(count, zero, zero, zero, no),
+        inner=Inner(count, zero, zero, zero, no),
         record=Record(
             error=zero,
             rise=zero,
             rounding=zero,
             threshold=zero,
-            doubt=zero,
+            value_error=zero,
             slope_threshold=zero,
-            ceiling=zero,
-            reach=zero,
+            highest=zero,
+            largest_size=zero,
             start_size=numerics.size_of(x0),
             failures=count,
-            mark=Mark(infinite, infinite, zero + 1, count),
+            progress=Progress(infinite, infinite, zero + 1, count),
         ),
-        findings=Findings(jnp.zeros(2, x0.dtype), jnp.zeros(2, x0.dtype), zero),
+        sums=Sums(jnp.zeros(2, x0.dtype), jnp.zeros(2, x0.dtype), zero),
     )

@@ -10,14 +10,14 @@ from jax import Array
 from jax_rpb import checks, numerics
 from jax_rpb.core import scales
 from jax_rpb.core.method import Answer, Context, Inherited, Method, Outputs, Resolution, options
-from jax_rpb.multipliers.split import check, descent, review, thresholds
+from jax_rpb.multipliers.split import inner, outer, thresholds, verification
 from jax_rpb.multipliers.split.iterate import (
     Details,
     Iterate,
-    Phase,
+    Query,
     Shapes,
     first_iterate,
-    phase_code,
+    query_code,
 )
 from jax_rpb.program import kinks
 from jax_rpb.program.layout import Layout
@@ -28,7 +28,7 @@ from jax_rpb.program.oracle import Oracle, Parameters
 MATRIX_SIZE, PAIRS_SIZE = 1_000_000, 65_000
 FEWEST_PAIRS, MOST_PAIRS = 3, 32  # on an image, three serve as well as ten
 DEFAULT_TOL = 1e-8
-COARSEST_TOL = 32.0  # roundings. The multipliers magnify rounding, so the last digit comes slowly
+LEAST_TOL = 32.0  # roundings. The multipliers magnify rounding, so the last digit comes slowly
 
 
 def _data_size(oracle: Oracle) -> int:
@@ -51,7 +51,7 @@ def has_room_for_a_matrix(oracle: Oracle) -> bool:
 @options("_kinks", "_data_size")
 @dataclass(frozen=True)
 class Split(Method[Iterate]):
-    """Gives each kink of the traced loss a multiplier, and minimises the smooth loss that results.
+    """Gives each kink of the traced loss a multiplier, and minimises the augmented Lagrangian.
 
     The bundle method takes over whatever it cannot finish, or cannot prove finished.
     """
@@ -72,10 +72,10 @@ class Split(Method[Iterate]):
         return found.value, found.gradient, found.aux, details
 
     def _question(self, now: Iterate) -> tuple[Any, ...]:
-        return now.multipliers, now.stiffness
+        return now.multipliers, now.penalties
 
     def _default_tol(self, eps: float) -> float:
-        return max(DEFAULT_TOL, COARSEST_TOL * eps)
+        return max(DEFAULT_TOL, LEAST_TOL * eps)
 
     def _slots(self, layout: Layout) -> int:
         if self._kinks is None:
@@ -93,7 +93,7 @@ class Split(Method[Iterate]):
         return first_iterate(x0, slots, self._kinks)
 
     def _bounded(self, first: Iterate) -> Iterate:
-        return first._replace(held=jnp.zeros_like(first.centre, bool))
+        return first._replace(active=jnp.zeros_like(first.centre, bool))
 
     def _carrying(self, first: Iterate, payload: Array) -> Iterate:
         return first._replace(payload=payload)
@@ -102,80 +102,85 @@ class Split(Method[Iterate]):
         return now.payload
 
     def _fall(self, now: Iterate) -> Array:
-        return now.record.ceiling - now.best_value
+        return now.record.highest - now.best_value
 
     def _inheriting(self, first: Iterate, inherited: Inherited) -> Iterate:
-        record = first.record._replace(ceiling=inherited.fall, start_size=inherited.start_size)
+        record = first.record._replace(highest=inherited.fall, start_size=inherited.start_size)
         return first._replace(record=record)
 
     def _resolution(self, now: Iterate) -> Resolution:
-        return Resolution(now.record.threshold, now.sizes_at(now.best), now.envelope)
+        return Resolution(now.record.threshold, now.sizes_at(now.best), now.max_slopes)
 
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
         (details,) = answer.details
-        descends, asked = now.phase < int(Phase.START), now.trial
+        descends, asked = now.query < int(Query.START), now.trial
         serious = (answer.value < now.best_value) & jnp.isfinite(answer.value)
-        now = numerics.when(descends, lambda now: _within(now, answer, details, context), now)
-        is_over = descends & (now.phase == int(Phase.FAR))
-        # The thresholds and the check compare an answer with the best point before it.
-        now = numerics.when(~descends, lambda now: _between(now, answer, details, context), now)
+        now = numerics.when(descends, lambda now: _inner_step(now, answer, details, context), now)
+        is_over = descends & (now.query == int(Query.FAR))
+        # The thresholds and the verification compare an answer with the best point before it.
+        now = numerics.when(~descends, lambda now: _other_step(now, answer, details, context), now)
         now = now._replace(
             best=numerics.when(serious, lambda _: asked, now.best),
             best_value=jnp.where(serious, answer.value, now.best_value),
             serious=serious & ~context.first,
         )
         return numerics.when(
-            is_over | ~descends, lambda now: _aimed(now, answer, details, is_over, context), now
+            is_over | ~descends,
+            lambda now: _with_trial(now, answer, details, is_over, context),
+            now,
         )
 
 
-def _within(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
-    now, is_over = descent.descend(now, answer, details, context)
-    return now._replace(phase=jnp.where(is_over, phase_code(Phase.FAR), now.phase))
+def _inner_step(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
+    now, is_over = inner.descend(now, answer, details, context)
+    return now._replace(query=jnp.where(is_over, query_code(Query.FAR), now.query))
 
 
-def _between(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
-    """Take in an answer that is no part of a round's descent."""
+def _other_step(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
+    """Take in an answer that is no part of an inner solve."""
     record = now.record
     started = now._replace(
-        phase=phase_code(Phase.SIZE),
+        query=query_code(Query.SIZE),
         kink_sizes=details.sizes,
-        record=record._replace(ceiling=answer.value + record.ceiling),
+        record=record._replace(highest=answer.value + record.highest),
     )
     # How each size would have grown, had the move been as large as x.
     sizes = jnp.where(answer.finite, (details.sizes - now.kink_sizes) / thresholds.FAR, 0)
     sized = now._replace(
-        phase=phase_code(Phase.OPEN), trial=now.centre, kink_sizes=jnp.fmax(now.kink_sizes, sizes)
+        query=query_code(Query.CENTRE), trial=now.centre, kink_sizes=jnp.fmax(now.kink_sizes, sizes)
     )
     rise = jnp.where(jnp.isnan(answer.value), jnp.inf, jnp.abs(answer.value - now.best_value))
-    measured = now._replace(phase=phase_code(Phase.NEAR), record=record._replace(rise=rise))
-    reviewed = review.review(now, answer, context)
-    after = check.scouted(now, answer, details, context)
-    cases = {Phase.START: started, Phase.SIZE: sized, Phase.FAR: measured, Phase.NEAR: reviewed}
-    for phase, case in cases.items():
-        after = numerics.select(now.phase == int(phase), case, after)
+    measured = now._replace(query=query_code(Query.NEAR), record=record._replace(rise=rise))
+    updated = outer.step(now, answer, context)
+    after = verification.step(now, answer, details, context)
+    cases = {Query.START: started, Query.SIZE: sized, Query.FAR: measured, Query.NEAR: updated}
+    for query, case in cases.items():
+        after = numerics.select(now.query == int(query), case, after)
     return after
 
 
-def _aimed(
+def _with_trial(
     now: Iterate, answer: Answer, details: Details, is_over: Array, context: Context
 ) -> Iterate:
-    """With the trial for a phase outside the descent. A round that is over moves the multipliers.
+    """With the trial for a query outside the inner solve, whose end updates the multipliers.
 
     Its last answer is from the centre, or from as near to that as a failed search came.
     """
-    moves = is_over & answer.finite & jnp.isfinite(details.smoothed)
+    moves = is_over & answer.finite & jnp.isfinite(details.lagrangian)
     now = now._replace(
         multipliers=numerics.select(moves, details.multipliers, now.multipliers),
         kink_sizes=jnp.maximum(now.kink_sizes, jnp.where(moves, details.sizes, 0)),
         record=now.record._replace(
-            ceiling=jnp.fmax(now.record.ceiling, now.value),
-            reach=jnp.maximum(
-                now.record.reach, jnp.where(is_over, scales.typical_size(now.centre, now.units), 0)
+            highest=jnp.fmax(now.record.highest, now.value),
+            largest_size=jnp.maximum(
+                now.record.largest_size,
+                jnp.where(is_over, scales.typical_size(now.centre, now.units), 0),
             ),
         ),
     )
-    trial = jnp.where(now.phase >= int(Phase.SCOUT), check.scout_point(now, context), now.trial)
-    trial = jnp.where(now.phase == int(Phase.NEAR), thresholds.near_point(now, context), trial)
-    trial = jnp.where(now.phase == int(Phase.SIZE), thresholds.size_point(now, context), trial)
+    trial = jnp.where(
+        now.query >= int(Query.TEST), verification.test_point(now, context), now.trial
+    )
+    trial = jnp.where(now.query == int(Query.NEAR), thresholds.near_point(now, context), trial)
+    trial = jnp.where(now.query == int(Query.SIZE), thresholds.size_point(now, context), trial)
     return now._replace(trial=jnp.where(is_over, thresholds.far_point(now, context), trial))

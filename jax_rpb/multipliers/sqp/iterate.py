@@ -37,19 +37,19 @@ class Linear(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """See `base.Iterate`."""
+    """See `method.Iterate`."""
 
     centre: Array
     value: Array
     trial: Array
     serious: Array
     status: Array
-    best: Array  # the last centre, unless that has strayed from the constraints
+    best: Array  # the last centre, unless that violates the constraints by too much
     best_value: Array
-    straying: Array  # at the best point: the largest violation, over its constraint's scale
+    violation: Array  # at the best point: the largest violation, over its constraint's scale
     scales: Array  # the most that each constraint has varied, at points close to them all
     unstarted: Array
-    is_scout: Array
+    is_test: Array
     at_centre: Linear
     factor: Array  # B, where B B' is BFGS's inverse Hessian of the Lagrangian
     offset: Array  # the whole step, over B
@@ -59,10 +59,12 @@ class Iterate(NamedTuple):
     multipliers: Array  # the constraints' multipliers
     normal: Array  # and the bounds'
     weights: Array  # of the violations in the merit
-    bending: Array  # of the Lagrangian's slopes along the last step, for a step of the full sizes
-    envelope: Array  # the largest that each variable's terms have been
-    doubt: Array  # the change in value that does not count
-    ceiling: Array
+    slope_changes: (
+        Array  # the Lagrangian's, along the last step, scaled to a step of the full sizes
+    )
+    max_slopes: Array  # the largest that each variable's terms have been
+    value_error: Array  # the change in value that does not count
+    highest: Array  # value so far
     units: Array
     start: Array
 
@@ -94,10 +96,8 @@ class Iterate(NamedTuple):
 
     @property
     def prox_parameters(self) -> tuple[Array, Array]:
-        stiffness = numerics.ratio(
-            numerics.norm(self.offset), numerics.norm(self.target - self.centre)
-        )
-        return jnp.zeros_like(stiffness), stiffness**2
+        root = numerics.ratio(numerics.norm(self.offset), numerics.norm(self.target - self.centre))
+        return jnp.zeros_like(root), root**2
 
     def sizes_at(self, point: Array) -> Array:
         return scales.sizes_at(point, scales.capped(self.units))
@@ -114,10 +114,10 @@ def first_iterate(x0: Array, count: int) -> Iterate:
         status=first_status(),
         best=x0,
         best_value=zero + jnp.inf,
-        straying=zero + jnp.inf,
+        violation=zero + jnp.inf,
         scales=each,
         unstarted=~no,
-        is_scout=no,
+        is_test=no,
         at_centre=Linear(zero, zeros, each, jnp.outer(each, zeros), Box(each, each)),
         factor=jnp.outer(zeros, zeros),
         offset=zeros,
@@ -127,10 +127,10 @@ def first_iterate(x0: Array, count: int) -> Iterate:
         multipliers=each,
         normal=zeros,
         weights=each,
-        bending=zeros,
-        envelope=zeros,
-        doubt=zero,
-        ceiling=zero - jnp.inf,
+        slope_changes=zeros,
+        max_slopes=zeros,
+        value_error=zero,
+        highest=zero - jnp.inf,
         units=jnp.where(x0 == 0, 1, jnp.abs(x0)),
         start=x0,
     )

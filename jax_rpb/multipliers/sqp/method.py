@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.core import bfgs
 from jax_rpb.core.method import Answer, Context, Method, Outputs, options
 from jax_rpb.core.scales import from_start
 from jax_rpb.multipliers.sqp import program, stopping
@@ -19,16 +20,16 @@ from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import Status, first_status
 
-DEFAULT_TOL, COARSEST_TOL = 1e-9, 8.0  # the second in roundings
-SUFFICIENT = 0.01  # of the predicted decrease
-SHORTEST = 1e-8  # share of a step
+DEFAULT_TOL, LEAST_TOL = 1e-9, 8.0  # the second in roundings
+MERIT_DECREASE = 0.01  # of the predicted decrease
+LEAST_STEP_SHARE = 1e-8  # share of a step
 DAMPING = 0.2  # Powell's: the least share of its curvature that a step leaves along itself
-MARGIN = 1.2  # of a weight over its multiplier
+WEIGHT_MARGIN = 1.2  # of a weight over its multiplier
 ASYMMETRY = 0.1  # of the first matrix, so that variables which start alike can part
 NEARBY = 0.25  # of the variables' sizes
-STRAYING = 0.01  # of a constraint's scale: a lower merit makes up for so much violation
-FARTHEST = 3.0  # scales, by which a step may violate a constraint
-PATIENCE, PATIENCE_EACH = 200, 10  # evaluations, and more for each variable
+TOLERATED_VIOLATION = 0.01  # of a constraint's scale: a lower merit makes up for so much violation
+LARGEST_VIOLATION = 3.0  # scales, by which a step may violate a constraint
+EVALUATIONS = (200, 10)  # a + b n, after which it gives up
 
 
 @options("count")
@@ -50,7 +51,7 @@ class SQP(Method[Iterate]):
         return value, slopes[-1], found, found.values, slopes[:-1], found.limits
 
     def _default_tol(self, eps: float) -> float:
-        return max(DEFAULT_TOL, COARSEST_TOL * eps)
+        return max(DEFAULT_TOL, LEAST_TOL * eps)
 
     def _slots(self, layout: Layout) -> int:
         return 1
@@ -68,17 +69,19 @@ class SQP(Method[Iterate]):
         there = Linear(answer.value, answer.subgradient, *answer.details)
         is_finite = answer.finite & jnp.isfinite(jnp.sum(there.values) + jnp.sum(there.jacobian))
         rise = there.merit(now.weights) - now.at_centre.merit(now.weights)
-        wanted = stopping.rounding(now, context) - SUFFICIENT * now.share * now.predicted_decrease
+        wanted = (
+            stopping.rounding(now, context) - MERIT_DECREASE * now.share * now.predicted_decrease
+        )
         # Far from the constraints, the merit may fall without end.
-        is_near = jnp.all(there.violations <= FARTHEST * now.scales)
-        moves = is_finite & ~now.is_scout & (context.first | ((rise <= wanted) & is_near))
-        confirmed = now.is_scout & is_finite & stopping.is_confirmed(now, there, context)
-        fails = ~moves & (now.is_scout | context.first | (now.share < SHORTEST))
+        is_near = jnp.all(there.violations <= LARGEST_VIOLATION * now.scales)
+        moves = is_finite & ~now.is_test & (context.first | ((rise <= wanted) & is_near))
+        confirmed = now.is_test & is_finite & stopping.is_confirmed(now, there, context)
+        fails = ~moves & (now.is_test | context.first | (now.share < LEAST_STEP_SHARE))
         fails |= there.limits.is_empty  # traced limits that admit no number, such as NaN
-        fails |= context.nfev > PATIENCE + PATIENCE_EACH * now.centre.size
+        fails |= context.nfev > EVALUATIONS[0] + EVALUATIONS[1] * now.centre.size
 
         after = numerics.when(moves, lambda now: _moved(now, there, context), now)
-        after = numerics.select(moves | now.is_scout, after, _shortened(now, rise, context))
+        after = numerics.select(moves | now.is_test, after, _shortened(now, rise, context))
         status = first_status(
             (confirmed, Status.CONVERGED), (fails, Status.STALLED), otherwise=after.status
         )
@@ -86,9 +89,9 @@ class SQP(Method[Iterate]):
 
 
 def _shortened(now: Iterate, rise: Array, context: Context) -> Iterate:
-    """To the bottom of the parabola through the merits."""
-    promised = now.share * now.predicted_decrease
-    share = now.share * jnp.clip(numerics.ratio(promised / 2, rise + promised), 0.1, 0.5)
+    """To the minimum of the parabola through the merits."""
+    predicted = now.share * now.predicted_decrease
+    share = now.share * jnp.clip(numerics.ratio(predicted / 2, rise + predicted), 0.1, 0.5)
     return now._replace(
         share=share, trial=context.domain.allowed(now.centre + share * (now.target - now.centre))
     )
@@ -108,39 +111,35 @@ def _started(now: Iterate, there: Linear, context: Context) -> Iterate:
 def _learnt(now: Iterate, there: Linear) -> Iterate:
     change = there.slopes(now.multipliers) - now.at_centre.slopes(now.multipliers)
     length = now.share * numerics.norm(now.offset)
-    way = numerics.ratio(now.share * now.offset, length)
-    image = numerics.ratio(change @ now.factor, length)
-    seen = way @ image
-    trust = jnp.where(seen < DAMPING, numerics.ratio(1 - DAMPING, 1 - seen), 1)
-    curvature, across = jnp.maximum(seen, DAMPING), trust * (image - seen * way)
-    partner = way * (jax.lax.rsqrt(curvature) - 1) - across / curvature
-    factor = now.factor + jnp.outer(now.factor @ way, partner)
+    unit = numerics.ratio(now.share * now.offset, length)
+    along, across = bfgs.damped(unit, numerics.ratio(change @ now.factor, length), DAMPING)
+    factor = now.factor + jnp.outer(now.factor @ unit, bfgs.factor_update(unit, along, across))
     distance = jnp.max(jnp.abs(now.trial - now.centre) / now.sizes_at(now.centre))
     # Only a short step tells of the curvature at its end, and that fades with the distance.
-    bending = jnp.maximum(now.bending, numerics.ratio(jnp.abs(change), distance))
-    bending *= jnp.maximum(1 - distance / NEARBY, 0)
-    return now._replace(factor=factor, bending=bending)
+    slope_changes = jnp.maximum(now.slope_changes, numerics.ratio(jnp.abs(change), distance))
+    slope_changes *= jnp.maximum(1 - distance / NEARBY, 0)
+    return now._replace(factor=factor, slope_changes=slope_changes)
 
 
 def _proposed(now: Iterate, context: Context) -> tuple[Iterate, Array]:
     """Also gives whether the quadratic program had a solution."""
     here, box, count = now.at_centre, context.box, len(now.multipliers)
     rows, limits = here.jacobian @ now.factor, [side - here.values for side in here.limits]
-    blur, warm = stopping.blur(now, context), now.multipliers
+    rounding, warm = stopping.constraint_rounding(now, context), now.multipliers
     if box is not None:
         rows = jnp.concatenate([rows, now.factor])
         limits = [
             jnp.append(limit, side - now.centre) for limit, side in zip(limits, box, strict=True)
         ]
-        blur = jnp.append(blur, context.layout.eps * jnp.abs(now.centre))
+        rounding = jnp.append(rounding, context.layout.eps * jnp.abs(now.centre))
         warm = jnp.append(warm, now.normal)
-    step = program.solve(here.gradient @ now.factor, rows, Box(*limits), blur, warm)
+    step = program.solve(here.gradient @ now.factor, rows, Box(*limits), rounding, warm)
     multipliers, target = step.multipliers[:count], now.centre + now.factor @ step.offset
     if box is not None:
         normal = step.multipliers[count:]
         target = jnp.where(normal > 0, box.upper, jnp.where(normal < 0, box.lower, target))
         now = now._replace(normal=normal)
-    needed = MARGIN * jnp.abs(multipliers)
+    needed = WEIGHT_MARGIN * jnp.abs(multipliers)
     weights = jnp.maximum(needed, (now.weights + needed) / 2)
     target = context.domain.allowed(target)
     return now._replace(
@@ -153,7 +152,7 @@ def _proposed(now: Iterate, context: Context) -> tuple[Iterate, Array]:
         predicted_decrease=jnp.maximum(
             weights @ here.violations - here.gradient @ (target - now.centre), 0
         ),
-        envelope=jnp.maximum(now.envelope, here.terms(multipliers)),
+        max_slopes=jnp.maximum(now.max_slopes, here.terms(multipliers)),
     ), step.is_solved
 
 
@@ -164,20 +163,20 @@ def _moved(now: Iterate, there: Linear, context: Context) -> Iterate:
         centre=now.trial,
         value=there.value,
         at_centre=there,
-        ceiling=jnp.maximum(now.ceiling, there.value),
+        highest=jnp.maximum(now.highest, there.value),
     )
     now, is_solved = _proposed(now, context)
-    now, passes = stopping.judged(now, context)
+    now, passes = stopping.tested(now, context)
     scales = jnp.abs(there.jacobian) @ now.sizes_at(now.centre)
-    is_close = jnp.all(there.violations <= STRAYING * scales)
+    is_close = jnp.all(there.violations <= TOLERATED_VIOLATION * scales)
     now = now._replace(scales=jnp.maximum(now.scales, jnp.where(is_close, scales, 0)))
-    straying = jnp.max(there.violations / now.scales)
-    is_best = passes | (straying <= jnp.maximum(now.straying, STRAYING))
-    kept = now._replace(best=now.centre, best_value=now.value, straying=straying)
-    ran_away = numerics.has_run_away(now.centre, numerics.size_of(now.start))
+    violation = jnp.max(there.violations / now.scales)
+    is_best = passes | (violation <= jnp.maximum(now.violation, TOLERATED_VIOLATION))
+    kept = now._replace(best=now.centre, best_value=now.value, violation=violation)
+    diverges = numerics.has_run_away(now.centre, numerics.size_of(now.start))
     return numerics.select(is_best, kept, now)._replace(
         serious=is_best & ~context.first,
-        is_scout=passes,
-        trial=jnp.where(passes, stopping.scout(now, context), now.trial),
-        status=first_status((ran_away | ~is_solved | (is_still & ~passes), Status.STALLED)),
+        is_test=passes,
+        trial=jnp.where(passes, stopping.test_point(now, context), now.trial),
+        status=first_status((diverges | ~is_solved | (is_still & ~passes), Status.STALLED)),
     )

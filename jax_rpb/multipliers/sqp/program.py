@@ -11,7 +11,7 @@ from jax_rpb.numerics import row
 from jax_rpb.program.box import Box
 
 RIDGE_POWER = 0.75  # of eps. A dependent row's step is then long, and the ratio test drops a row
-ROUNDINGS = 8.0
+ROW_ROUNDINGS = 8.0
 REFINEMENTS = 3  # solves of one face, which take out what the ridge put in
 PIVOTS_PER_ROW = 4
 UNMET = 1e-3  # of the largest violation at z = 0: with more left, the rows contradict each other
@@ -28,13 +28,13 @@ class Step(NamedTuple):
 class _Pivoting(NamedTuple):
     offset: Array  # it is carried along, so that each solve corrects the rounding of the last
     multipliers: Array
-    sides: Array  # 1 for a row that is held on its upper limit, and -1 on its lower
+    sides: Array  # 1 for a row that is active at its upper limit, and -1 at its lower
     refinements: Array  # or -1 if the last step stopped short
     pivots: Array
 
 
-def solve(slope: Array, rows: Array, limits: Box, blur: Array, warm: Array) -> Step:
-    """The least `slope @ z + |z|^2 / 2` with `rows @ z` within `limits`, give or take `blur`."""
+def solve(slope: Array, rows: Array, limits: Box, rounding: Array, warm: Array) -> Step:
+    """The least `slope @ z + |z|^2 / 2` with `rows @ z` within `limits`, up to `rounding`."""
     lengths = jax.vmap(numerics.norm)(rows)
     lengths = jnp.where(lengths > 0, lengths, 1)
     rows, limits = rows / lengths[:, None], Box(*(side / lengths for side in limits))
@@ -45,7 +45,7 @@ def solve(slope: Array, rows: Array, limits: Box, blur: Array, warm: Array) -> S
         values = rows @ offset
         ends = jnp.where(sides > 0, limits.upper, limits.lower)
         missed = values - jnp.where(sides == 0, limits.clip(values), ends)
-        allowed = blur / lengths + ROUNDINGS * eps * (jnp.abs(rows) @ jnp.abs(offset))
+        allowed = rounding / lengths + ROW_ROUNDINGS * eps * (jnp.abs(rows) @ jnp.abs(offset))
         allowed += eps**1.5 * numerics.norm(slope)  # refinements never bring an offset to 0 itself
         return missed, jnp.abs(missed) - allowed
 
@@ -83,7 +83,7 @@ def solve(slope: Array, rows: Array, limits: Box, blur: Array, warm: Array) -> S
     first = _Pivoting(-slope, jnp.zeros_like(warm), sides, none - 1, none)
     last = jax.lax.while_loop(unfinished, pivot, first)
     left = jnp.max(misses(last.offset, last.sides)[1])
-    reach = jnp.max(jnp.abs(limits.clip(0 * warm))) + numerics.norm(last.offset)
-    is_solved = (left <= UNMET * reach) & ~unfinished(last)
+    size = jnp.max(jnp.abs(limits.clip(0 * warm))) + numerics.norm(last.offset)
+    is_solved = (left <= UNMET * size) & ~unfinished(last)
     multipliers = jnp.where(is_solved, last.multipliers / lengths, 0)
     return Step(jnp.where(is_solved, last.offset, 0), multipliers, is_solved)

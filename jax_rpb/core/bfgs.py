@@ -1,20 +1,47 @@
-"""BFGS's inverse Hessian of the smoothed loss, as a matrix or as its latest pairs.
+"""The BFGS update of an inverse Hessian H, in the three forms that the methods keep it in.
 
-Both work in the variables' units, and are read once or twice a step. The product with a change of
-gradient is had from the products with the two gradients.
+For a step s and the change of gradient y along it, the new H is `V H V' + s s' / s'y`, where
+`V = I - s y' / s'y`.
+
+| Form | Keeps | Used by |
+|---|---|---|
+| `factor_update` | B, where H = B B' | `Adaptive`, whose norm needs B and its inverse; `SQP` |
+| `Dense` | H | `Split`, whose steps a factor would slow by a fifth, or 60% if it has bounds |
+| `Limited` | the latest pairs (s, y) | `Split`, where H would be too large |
+
+The last two give H g with each update. They get H y as the difference of two such products.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
 
-# BFGS is slow to lengthen steps that are too short, so the whole matrix may grow by this a step.
+# BFGS is slow to lengthen steps that are too short, so a `Dense` may grow by this factor a step.
 MOST_GROWTH = 2.0
-# A stiffer smoothing shortens the steps across kinks in proportion, but not those along them.
-STIFF_SHARE = 0.75
+
+
+def damped(
+    unit: Array, change: Array, least: Array | float, most: Array | float = jnp.inf
+) -> tuple[Array, Array]:
+    """Powell's damping, in variables where H = I and the step is `unit`, of length 1.
+
+    Gives the change's part along the step, which is the curvature, brought within those ends; and
+    its part across. A change with too little is mixed with the step, and one with too much scaled.
+    """
+    seen = unit @ change
+    along = jnp.clip(seen, least, most).astype(seen.dtype)
+    share = jnp.where(seen > along, numerics.ratio(along, seen), 1)
+    share = jnp.where(seen < along, numerics.ratio(1 - along, 1 - seen), share)
+    return along, share * (change - seen * unit)
+
+
+def factor_update(unit: Array, along: Array, across: Array) -> Array:
+    """The v for which B (I + unit v') is a factor of the new H. See `damped`."""
+    return unit * (jax.lax.rsqrt(along) - 1) - across / along
 
 
 class Pair(NamedTuple):
@@ -36,12 +63,12 @@ class Pair(NamedTuple):
 
 def pair_of(step: Array, change: Array) -> Pair:
     curvature, square = step @ change, change @ change
-    sound = (curvature > 0) & (square > 0) & jnp.isfinite(curvature / square + square)
-    return Pair(step, change, jnp.where(sound, curvature, 0), square)
+    is_usable = (curvature > 0) & (square > 0) & jnp.isfinite(curvature / square + square)
+    return Pair(step, change, jnp.where(is_usable, curvature, 0), square)
 
 
 class Dense(NamedTuple):
-    """It stands for `factor * matrix`, or for `scale` times the identity while `factor` is 0."""
+    """H is `factor * matrix`, or `scale` times the identity while `factor` is 0."""
 
     matrix: Array
     factor: Array
@@ -49,8 +76,8 @@ class Dense(NamedTuple):
     product: Array  # with the last gradient
 
     @property
-    def outdated_by(self) -> float:
-        """The change of a unit for which it is worth giving up."""
+    def tolerated_rescaling(self) -> float:
+        """The factor by which a variable's unit may be off before a reset is worth it."""
         return 10.0
 
     @classmethod
@@ -58,18 +85,18 @@ class Dense(NamedTuple):
         zero = jnp.zeros((), x0.dtype)
         return cls(jnp.zeros((x0.size, x0.size), x0.dtype), zero, zero, jnp.zeros_like(x0))
 
-    def forgotten(self, forgets: Array) -> "Dense":
-        return self._replace(factor=jnp.where(forgets, 0, self.factor))
+    def reset(self, resets: Array) -> "Dense":
+        return self._replace(factor=jnp.where(resets, 0, self.factor))
 
-    def stiffened(self, by: Array) -> "Dense":
-        return self._replace(factor=self.factor * by**-STIFF_SHARE)
+    def scaled(self, by: Array) -> "Dense":
+        return self._replace(factor=self.factor * by)
 
-    def primed(self, gradient: Array) -> "Dense":
-        """As if that had been the last gradient."""
+    def with_last_gradient(self, gradient: Array) -> "Dense":
+        """For a caller whose next pair does not start from the last gradient that it gave."""
         return self._replace(product=self.factor * (self.matrix @ gradient))
 
-    def applied(self, pair: Pair, gradient: Array) -> tuple["Dense", Array, Array]:
-        """Learn from the pair up to `gradient`, and multiply that by the inverse and the step."""
+    def updated(self, pair: Pair, gradient: Array) -> tuple["Dense", Array, Array]:
+        """Update by the pair that ends at `gradient`. Also gives H g and s'g."""
         learnt = self.factor > 0
         scale = pair.scale_or(self.scale)
         product = jnp.where(learnt, self.factor * (self.matrix @ gradient), scale * gradient)
@@ -100,7 +127,7 @@ class Limited(NamedTuple):
     slot: Array  # the next to fill
 
     @property
-    def outdated_by(self) -> float:
+    def tolerated_rescaling(self) -> float:
         return 1.5
 
     @classmethod
@@ -111,17 +138,17 @@ class Limited(NamedTuple):
         )
         return cls(pairs, triangle, squares, curvatures, products, scale, jnp.zeros((), jnp.int32))
 
-    def forgotten(self, forgets: Array) -> "Limited":
-        return self._replace(triangle=jnp.where(forgets, 0, self.triangle))
+    def reset(self, resets: Array) -> "Limited":
+        return self._replace(triangle=jnp.where(resets, 0, self.triangle))
 
-    def stiffened(self, by: Array) -> "Limited":
+    def scaled(self, by: Array) -> "Limited":
         return self  # the next pair sets the scale
 
-    def primed(self, gradient: Array) -> "Limited":
+    def with_last_gradient(self, gradient: Array) -> "Limited":
         return self._replace(products=self.pairs @ gradient)
 
-    def applied(self, pair: Pair, gradient: Array) -> tuple["Limited", Array, Array]:
-        """Learn from the pair up to `gradient`, and multiply that by the inverse and the step."""
+    def updated(self, pair: Pair, gradient: Array) -> tuple["Limited", Array, Array]:
+        """Update by the pair that ends at `gradient`. Also gives H g and s'g."""
         slots = len(self.curvatures)
         new = jnp.arange(slots, dtype=jnp.int32) == self.slot
         pairs = self.pairs.at[self.slot].set(pair.step).at[slots + self.slot].set(pair.change)
