@@ -118,13 +118,13 @@ def merge(bundle: Bundle, into: Array, other: Array) -> Bundle:
 
     dd = row(bundle.products.dd, into) - row(bundle.products.dd, other)
     apart = share * (1 - share) * jnp.maximum(row(dd, into) - row(dd, other), 0)
-    offsets = _set_row(bundle.offsets, into, mean(bundle.offsets))
-    # From the new rows: reading the old ones too would make XLA copy them all.
-    gap = row(offsets, into) - row(offsets, other)
-    scatter = numerics.ratio(share, 1 - share) * (gap @ gap)
+    gap = row(bundle.offsets, into) - row(bundle.offsets, other)
+    scatter = (share * (1 - share) * gap) @ gap
+    # This is `into`. Unless the write depends on the reads above, XLA copies all the rows twice.
+    written = jnp.where(scatter < 0, other, into)
     return bundle._replace(
         subgradients=_set_row(bundle.subgradients, into, mean(bundle.subgradients)),
-        offsets=offsets,
+        offsets=_set_row(bundle.offsets, written, mean(bundle.offsets)),
         payloads=jax.tree.map(lambda rows: _set_row(rows, into, mean(rows)), bundle.payloads),
         errors=jnp.where(at, mean(bundle.errors), bundle.errors),
         spread=jnp.where(at, mean(bundle.spread) + apart / 2, bundle.spread),
