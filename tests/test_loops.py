@@ -126,6 +126,21 @@ def test_the_two_loops_agree(kind):
     assert kinds[0] == kinds[1]
 
 
+def test_a_very_large_solve_runs_the_compiled_loop_in_chunks(monkeypatch):
+    noisy = rpb.perturb(with_aux, rpb.Noise(1e-4, 1e-4), jax.random.key(0))
+
+    def solve():
+        return rpb.minimize(noisy, [-1, -1], method=SMALL, has_aux=True, max_evals=12)
+
+    shared = solve()
+    monkeypatch.setattr(shared_step, "LARGE", 1)
+    with compilations() as found:
+        chunked = solve()
+    assert found == ["jit(minimize_chunk)"]
+    assert chunked.nfev == shared.nfev == 12
+    assert_allclose([chunked.x, chunked.aux["at"]], [shared.x] * 2, rtol=1e-6)
+
+
 def test_the_same_bits_however_the_answers_arrive(dtype, monkeypatch):
     noisy = rpb.perturb(with_aux, rpb.Noise(grad=1e-5), jax.random.key(1))
 

@@ -21,7 +21,7 @@ from jax_rpb.solve.loops.evaluations import Call, SpansDevicesError, on_device
 from jax_rpb.solve.loops.interrupts import DeferredInterrupt
 from jax_rpb.solve.loops.progress import Bar
 from jax_rpb.solve.loops.python import PythonLoop, Stepper, stacked
-from jax_rpb.solve.loops.shared_step import SharedSteps
+from jax_rpb.solve.loops.shared_step import SharedSteps, is_shared
 from jax_rpb.solve.plan import Inputs, Progress, Switches
 from jax_rpb.solve.step.carry import Rows
 from jax_rpb.solve.step.settings import Settings
@@ -80,7 +80,7 @@ class _PlainLoop(PythonLoop):
         self, settings: Settings, budget: Array | int, before: Progress
     ) -> Iterator[Stepper]:
         self.record.latest = before
-        kind = Chunks if settings.method._reads_the_loss else SharedSteps
+        kind = SharedSteps if is_shared(settings) else Chunks
         steps = kind(self.call, settings, before.handover(budget))
         try:
             with DeferredInterrupt() as interrupt:

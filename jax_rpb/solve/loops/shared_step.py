@@ -28,9 +28,16 @@ from jax_rpb.solve.step.settings import Settings
 
 MOST_STEPS_KEPT = 64
 SMALL = 10_000  # variables, up to which compiling and calling a step cost more than its arithmetic
+# Each call gets its working memory anew. Past this many variables, faulting that in slows a step
+# so much that the compiled loop is worth compiling with each loss.
+LARGE = 100_000
 QUICK = 2e-3  # seconds for an evaluation and a step. Beside more, waiting for them costs nothing
 
 _cache = Recent(MOST_STEPS_KEPT)
+
+
+def is_shared(settings: Settings) -> bool:
+    return not settings.method._reads_the_loss and settings.layout.size <= LARGE
 
 
 class _Packed(NamedTuple):
