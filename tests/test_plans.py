@@ -1,4 +1,4 @@
-"""Which method runs, how one hands over to the other, and `Split` under the transformations."""
+"""Which methods a plan has, what its phases pass on, and `Split` under the transformations."""
 
 import os
 import pickle
@@ -12,7 +12,11 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
+from jax_rpb.program.layout import Layout
 from jax_rpb.solve import choice
+from jax_rpb.solve.plan import Progress
+from jax_rpb.solve.step.handover import resumed
+from jax_rpb.solve.step.settings import checked_settings
 from tests.helpers import assert_same_leaves, compilations, l1
 
 N = choice.FEW_VARIABLES + 1
@@ -83,6 +87,32 @@ def test_the_bundle_hands_a_curved_kink_to_split(dtype):
     ]
     shaded = ax.patches[-1]
     assert (shaded.get_x(), shaded.get_width()) == (budget + 0.5, solution.phases["Split"])
+
+
+def test_a_wrong_subgradient_stays_suspect_in_later_phases(monkeypatch):
+    def wrong(x):
+        return valley(x, 1.0)[0] + 3 * (x[0] - jax.lax.stop_gradient(x[0]))
+
+    def solve(budget, **options):
+        return rpb.minimize(wrong, np.array([-1.2, 1]), max_evals=budget, **options)
+
+    def says_so(solution):
+        return "subgradient is suspect" in solution.message
+
+    found = next(n for n in range(1, 200) if says_so(solve(n, method=rpb.Adaptive())))
+    monkeypatch.setattr(choice, "BUNDLE_BUDGET", found)
+    monkeypatch.setattr(choice, "BUNDLE_BUDGET_EACH", 0)
+    solution = solve(found + 3)
+    assert solution.phases == {"Adaptive": found, "Split": 3}
+    assert says_so(solution)
+
+
+def test_the_bundle_starts_with_the_suspicion_that_it_is_handed():
+    settings = checked_settings(Layout.of(np.zeros(2)), None, None, None, None)
+    before = Progress.before(np.zeros(2), settings, np.float64, 0)
+    for suspect in (False, True):
+        given = before.with_fields(_suspect=np.bool(suspect)).handover(9)
+        assert resumed(settings, given)._iterate.suspect == suspect
 
 
 def test_each_member_of_a_batch_takes_its_own_phases():
