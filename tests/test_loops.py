@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from jax_rpb.program import recent
-from jax_rpb.solve.loops import shared_step
+from jax_rpb.solve.loops import padding, shared_step
 from tests.helpers import assert_same_leaves, compilations, l1, python
 
 SMALL = rpb.Classic(bundle_size=6)  # compiles in a third of the default's time
@@ -38,22 +38,31 @@ def test_a_new_loss_compiles_nothing_else(dtype):
     assert (weak.tolist(), strong.tolist()) == ([0.5] * 2, [1] * 2)  # the step works in place
 
 
-def test_a_tenth_fewer_variables_compile_only_the_loss():
+@pytest.mark.parametrize("method", [None, rpb.Split()])
+def test_a_tenth_fewer_variables_compile_only_the_loss(method):
     def solve(size):
-        return rpb.minimize(l1, np.zeros(size), np.arange(size) + 0.5, bounds=(None, np.ones(size)))
+        goal, bounds = np.arange(size) + 0.5, (None, np.ones(size))
+        return rpb.minimize(l1, np.zeros(size), goal, method=method, bounds=bounds)
 
     solve(20)
     with compilations("") as found:
         solution = solve(18)
     assert found == ["jit(minimize_loss)"]
     assert solution.success
-    assert_allclose(solution.x, np.minimum(np.arange(18) + 0.5, 1), atol=1e-7)
+    assert_allclose(solution.x, np.minimum(np.arange(18) + 0.5, 1), atol=1e-6)
 
 
 @pytest.mark.parametrize(
-    "sizes", [(6,), (57,), (3, 66, 1)], ids=["slots", "not short", "long leaf"]
+    ("sizes", "method"),
+    [
+        ((6,), rpb.Adaptive()),
+        ((57,), rpb.Adaptive()),
+        ((3, 66, 1), rpb.Adaptive()),
+        ((6,), rpb.Split()),
+    ],
+    ids=["slots", "not short", "long leaf", "Split"],
 )
-def test_padding_changes_no_step(sizes):
+def test_padding_changes_no_step(sizes, method):
     """The compiled loop is not padded. Their roundings part further with each step."""
     rng = np.random.default_rng(0)
     rows, targets = rng.normal(size=(200, sum(sizes))), rng.normal(size=200)
@@ -62,7 +71,7 @@ def test_padding_changes_no_step(sizes):
         return l1(rows @ jnp.concatenate(x), targets)
 
     def solve(x0):
-        return rpb.minimize(loss, x0, method=rpb.Adaptive(), history=True, max_evals=30).history
+        return rpb.minimize(loss, x0, method=method, history=True, max_evals=30).history
 
     x0 = [rng.normal(size=size) for size in sizes]
     assert_allclose(solve(x0).trial, jax.jit(solve)(x0).trial, atol=1e-7)
@@ -134,6 +143,7 @@ def test_a_very_large_solve_runs_the_compiled_loop_in_chunks(monkeypatch):
 
     shared = solve()
     monkeypatch.setattr(shared_step, "LARGE", 1)
+    monkeypatch.setattr(padding, "SIZES", ())
     with compilations() as found:
         chunked = solve()
     assert found == ["jit(minimize_chunk)"]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -66,8 +66,8 @@ class Classic(Method[Iterate]):
         asked = cuts.SMALLEST_SIZE if self.keep == "aggregate" else self.bundle_size
         return cuts.slots_for(layout, asked, DEFAULT_SLOTS)
 
-    def _pads(self, layout: Layout) -> bool:
-        return True
+    def _padded(self, layout: Layout) -> Self:
+        return self
 
     def _default_tol(self, eps: float) -> float:
         return max(1e-6, 100 * eps)

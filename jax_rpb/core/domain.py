@@ -32,7 +32,7 @@ class Domain(NamedTuple):
         """The number of variables. A rule must read it here, since a vector may be padded."""
         return self.layout.size if self.padding is None else self.padding.size
 
-    def unpadded(self, vector: Array, fill: float = 0) -> Array:
+    def unpadded(self, vector: Array, fill: Array | float = 0) -> Array:
         """`vector` at the caller's variables, and `fill` at the padding."""
         if self.padding is None:
             return vector

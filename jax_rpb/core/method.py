@@ -154,10 +154,10 @@ class Method(abc.ABC, Generic[IterateT]):
       pure, keep the shapes and dtypes of the state, and leave no NaN in it.
 
     The rest is done for it: pytrees, the budget, probes past a subgradient that is not finite,
-    aux, the history, both drivers, ask and tell, and the derivative.
+    aux, the history, both loops, ask and tell, and the derivative.
     """
 
-    # Such a method has a state of the loss's own shape, and so is compiled together with the loss.
+    # Its state has the loss's own shapes, so it is compiled with the loss unless it is `_padded`.
     _reads_the_loss = False
     _takes_limits = False  # bounds and constraints, for which it needs `_bounded` and `_carrying`
 
@@ -182,13 +182,17 @@ class Method(abc.ABC, Generic[IterateT]):
     def _slots(self, layout: Layout) -> int:
         """How many answers the state keeps. Raises `ValueError` past the memory limit."""
 
-    def _pads(self, layout: Layout) -> bool:
-        """Whether a smaller solve takes the same steps when it is padded to this layout."""
-        return False
+    def _padded(self, layout: Layout) -> Self | None:
+        """The method that takes the same steps in a solve that is padded to this layout, if any."""
+        return None
 
     @abc.abstractmethod
     def _start(self, x0: Array, slots: int) -> IterateT:
         """The state before any answer, with `x0` for its trial."""
+
+    def _within_padding(self, first: IterateT, size: Array) -> IterateT:
+        """The same, where only so many variables are the caller's."""
+        return first
 
     def _bounded(self, first: IterateT) -> IterateT:
         """The state before any answer, with room for what bounds need."""

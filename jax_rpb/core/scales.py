@@ -6,8 +6,6 @@ length, and `equilibrated` moves it until its effect is in a given range. A vari
 point is its magnitude there, but no less than a share of its unit: see `sizes_at`.
 """
 
-import math
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -66,9 +64,9 @@ def within(box: Box | None, lengths: Array) -> Array:
     return jnp.where(box.pinned, lengths, jnp.minimum(lengths, box.upper - box.lower))
 
 
-def typical_size(point: Array, units: Array | float = 1.0) -> Array:
-    """The root mean square of `point / units`, which must not be padded."""
-    return numerics.norm(point / units) / point.size**0.5
+def typical_size(point: Array, units: Array | float, count: Array | int) -> Array:
+    """The root mean square of `point / units`, over that many variables."""
+    return numerics.norm(point / units) / count**0.5
 
 
 def relative_length(vector: Array, sizes: Array, slopes: Array) -> Array:
@@ -142,11 +140,11 @@ def balanced(units: Array, slopes: Array) -> Array:
     return jnp.minimum(equilibrated(units, slopes, least=jnp.max(slopes * units)), longest)
 
 
-def from_slopes(slopes: Array) -> Array:
-    """Units whose effects are about 1. The prior is one length for all, which are not padded."""
+def from_slopes(slopes: Array, count: Array | int) -> Array:
+    """Units whose effects are about 1. The prior is one length for all `count` variables."""
     mean, spread = _log_spread(slopes)
     # The smallest of n random draws is about n times smaller than the typical one.
     is_random = jnp.clip(0.5 + (RANDOM_SPREAD[1] - spread) / SPREAD_RAMP, 0, 1)
-    least = jnp.exp(-is_random * math.log(slopes.size)) / RANDOM_FACTOR
+    least = (1 / count) ** is_random / RANDOM_FACTOR
     units = equilibrated(jnp.exp(-mean), slopes, least, RANDOM_FACTOR)
     return jnp.minimum(units, float(jnp.finfo(slopes.dtype).max) ** 0.9)

@@ -18,7 +18,8 @@ LEAST_VARIATION = 1e-3  # of the loss: with a smaller effect, x may be what roun
 
 def sizes_at(x: Array, start: Array, domain: Domain) -> Array:
     """The units are |start|. A variable that started at 0 takes the typical size of `x`."""
-    typical = jnp.where(jnp.any(x != 0), jnp.maximum(scales.typical_size(x), scales.LEAST_SIZE), 1)
+    typical = jnp.maximum(scales.typical_size(x, 1.0, domain.size), scales.LEAST_SIZE)
+    typical = jnp.where(jnp.any(x != 0), typical, 1)
     sizes = scales.sizes_at(x, scales.capped(jnp.where(start == 0, typical, jnp.abs(start))))
     return sizes if domain.box is None else jnp.minimum(sizes, domain.box.upper - domain.box.lower)
 

@@ -102,8 +102,8 @@ class Adaptive(Method[Iterate]):
     def _is_dense(self, size: int, slots: int) -> bool:
         return curvature.affords_dense(size, self.bundle_size or min(slots, USUAL_SLOTS))
 
-    def _pads(self, layout: Layout) -> bool:
-        return self._is_dense(layout.size, self._slots(layout))
+    def _padded(self, layout: Layout) -> Self | None:
+        return self._sized(layout) if self._is_dense(layout.size, self._slots(layout)) else None
 
     def _start(self, x0: Array, slots: int) -> Iterate:
         metric = curvature.first_metric(x0, self._is_dense(x0.size, slots), self._rank)

@@ -78,11 +78,12 @@ def _narrowed(line: Line, is_low: Array, slope: Array) -> Line:
     return line._replace(step=step, tries=line.tries + 1)
 
 
-def _with_units(now: Iterate, gradient: Array) -> Iterate:
+def _with_units(now: Iterate, gradient: Array, domain: Domain) -> Iterate:
     """New units reset the inverse Hessian, so they wait until the old ones are far off."""
-    units = scales.from_slopes(jnp.maximum(now.max_slopes, jnp.abs(gradient)))
+    units = scales.from_slopes(jnp.maximum(now.max_slopes, jnp.abs(gradient)), domain.size)
+    units = domain.unpadded(units, units[0])  # so that the padding sets no least or largest unit
     shifts = jnp.log(units) - jnp.log(now.units)
-    shift = jnp.mean(shifts)
+    shift = jnp.sum(domain.unpadded(shifts)) / domain.size
     changes = jnp.max(jnp.abs(shifts - shift)) > math.log(now.inverse.tolerated_rescaling)
     changes |= now.inverse.scale == 0
     inverse, largest = now.inverse.reset(changes), now.record.largest_size
@@ -114,7 +115,7 @@ def _counted(before: Inner, decrease: Array, first: Array) -> Inner:
 def _moved(now: Iterate, answer: Answer, details: Details, first: Array, domain: Domain) -> Iterate:
     """Make the trial the centre, and find the next direction."""
     gradient, box = answer.subgradient, domain.box
-    now = numerics.when(first, lambda now: _with_units(now, gradient), now)
+    now = numerics.when(first, lambda now: _with_units(now, gradient, domain), now)
     step = jnp.where(first, 0, now.trial - now.centre) / now.units
     pair = pair_of(step, now.free(gradient - now.gradient) * now.units)
     if box is None:

@@ -116,6 +116,7 @@ class Iterate(NamedTuple):
     inner: Inner
     record: Record
     sums: Sums
+    size: Array  # the number of variables, without any padding
     active: Array | None = None  # the variables at a bound that blocks their descent
     payload: Array | None = None  # of the centre's answer
 
@@ -164,10 +165,13 @@ class Iterate(NamedTuple):
     def prox_parameters(self) -> tuple[Array, Array]:
         return jnp.zeros_like(self.penalty), 1 / self.penalty
 
+    def typical_size(self, point: Array) -> Array:
+        return scales.typical_size(point, self.units, self.size)
+
     def sizes_at(self, point: Array) -> Array:
         """Each variable's own size, but no less than is typical, even once all have shrunk."""
         typical = jnp.maximum(
-            scales.typical_size(point, self.units), scales.LEAST_SIZE * self.record.largest_size
+            self.typical_size(point), scales.LEAST_SIZE * self.record.largest_size
         )
         return scales.sizes_at(point, jnp.where(typical > 0, typical * self.units, 1))
 
@@ -176,7 +180,7 @@ def query_code(query: Query) -> Array:
     return jnp.asarray(int(query), jnp.int32)
 
 
-def first_iterate(x0: Array, slots: int, kinks: Shapes) -> Iterate:
+def first_iterate(x0: Array, slots: int, kinks: Shapes, kink_count: int) -> Iterate:
     """With no slots, the inverse is dense."""
     zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     zeros, infinite = jnp.zeros_like(x0), zero + jnp.inf
@@ -193,7 +197,7 @@ def first_iterate(x0: Array, slots: int, kinks: Shapes) -> Iterate:
         gradient=zeros,
         is_minorant=no,
         multipliers=tuple(jnp.zeros(kink.shape, kink.dtype) for kink in kinks),
-        kink_sizes=jnp.zeros(len(kinks), x0.dtype),
+        kink_sizes=jnp.zeros(kink_count, x0.dtype),
         penalty=zero + 1,
         max_slopes=zeros,
         units=zeros + 1,
@@ -214,5 +218,6 @@ def first_iterate(x0: Array, slots: int, kinks: Shapes) -> Iterate:
             failures=count,
             progress=Progress(infinite, infinite, zero + 1, count),
         ),
+        size=zero + x0.size,
         sums=Sums(jnp.zeros(2, x0.dtype), jnp.zeros(2, x0.dtype), zero),
     )

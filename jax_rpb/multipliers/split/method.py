@@ -1,14 +1,17 @@
 """The order of one step of `Split`. The rules are in the files beside this one."""
 
 import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import checks, numerics
-from jax_rpb.core import scales
 from jax_rpb.core.method import Answer, Context, Inherited, Method, Outputs, Resolution, options
 from jax_rpb.multipliers.split import inner, outer, thresholds, verification
 from jax_rpb.multipliers.split.iterate import (
@@ -27,6 +30,7 @@ from jax_rpb.program.oracle import Oracle, Parameters
 # data, which an evaluation reads anyway, or else have this many numbers.
 MATRIX_SIZE, PAIRS_SIZE = 1_000_000, 65_000
 FEWEST_PAIRS, MOST_PAIRS = 3, 32  # on an image, three serve as well as ten
+LEAST_PADDED_MULTIPLIERS, LEAST_PADDED_KINKS = 4096, 16  # so few cost a step next to nothing
 DEFAULT_TOL = 1e-8
 LEAST_TOL = 32.0  # roundings. The multipliers magnify rounding, so the last digit comes slowly
 
@@ -48,7 +52,23 @@ def has_room_for_a_matrix(oracle: Oracle) -> bool:
     return _fits_a_matrix(oracle.layout, _data_size(oracle))
 
 
-@options("_kinks", "_data_size")
+def _rounded_up(count: int, least: int) -> int:
+    return max(least, 2 ** math.ceil(math.log2(max(count, 1))))
+
+
+def _reshaped(arrays: Sequence[Array], like: Sequence[Any]) -> tuple[Array, ...]:
+    """Their entries in those shapes and dtypes, cut short or filled up with zeros."""
+    if [(one.shape, one.dtype) for one in arrays] == [(one.shape, one.dtype) for one in like]:
+        return tuple(arrays)
+    ends = list(itertools.accumulate(one.size for one in like))
+    missing = jnp.zeros(max(sum(one.size for one in like) - sum(one.size for one in arrays), 0))
+    dtype = max((one.dtype for one in (*arrays, *like)), key=lambda dtype: dtype.itemsize)
+    flat = jnp.concatenate([one.ravel().astype(dtype) for one in (*arrays, missing)])
+    pairs = zip(jnp.split(flat, ends), like, strict=False)
+    return tuple(part.reshape(one.shape).astype(one.dtype) for part, one in pairs)
+
+
+@options("_kinks", "_kink_count", "_data_size")
 @dataclass(frozen=True)
 class Split(Method[Iterate]):
     """Gives each kink of the traced loss a multiplier, and minimises the augmented Lagrangian.
@@ -57,18 +77,37 @@ class Split(Method[Iterate]):
     """
 
     _kinks: Shapes | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    _kink_count: int = dataclasses.field(default=0, repr=False, kw_only=True)
     _data_size: int = dataclasses.field(default=0, repr=False, kw_only=True)
 
     _reads_the_loss = _takes_limits = True
 
     @classmethod
     def _of(cls, oracle: Oracle) -> Self:
-        return cls(_kinks=kinks.read(oracle).multipliers, _data_size=_data_size(oracle))
+        shapes = kinks.read(oracle).multipliers
+        return cls(_kinks=shapes, _kink_count=len(shapes), _data_size=_data_size(oracle))
+
+    def _padded(self, layout: Layout) -> Self | None:
+        """With all the multipliers in one vector, which is padded too."""
+        assert self._kinks is not None
+        is_wider = any(kink.dtype.itemsize > layout.dtype.itemsize for kink in self._kinks)
+        if is_wider or not _fits_a_matrix(layout, 0):
+            return None
+        size = _rounded_up(sum(kink.size for kink in self._kinks), LEAST_PADDED_MULTIPLIERS)
+        count = _rounded_up(self._kink_count, LEAST_PADDED_KINKS)
+        return type(self)(_kinks=(jax.ShapeDtypeStruct((size,), layout.dtype),), _kink_count=count)
+
+    def _within_padding(self, first: Iterate, size: Array) -> Iterate:
+        return first._replace(size=size)
 
     @staticmethod
     def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: Any) -> Outputs:
-        found = kinks.read(oracle).relax(x, parameters, *question)
-        details = Details(found.smoothed, found.multipliers, found.sizes, found.concavity)
+        reading, (estimates, penalties) = kinks.read(oracle), question
+        own, count = _reshaped(estimates, reading.multipliers), len(reading.multipliers)
+        found = reading.relax(x, parameters, own, penalties[:count])
+        multipliers = _reshaped(found.multipliers, estimates)
+        sizes = jnp.pad(found.sizes, (0, len(penalties) - count))
+        details = Details(found.smoothed, multipliers, sizes, found.concavity)
         return found.value, found.gradient, found.aux, details
 
     def _question(self, now: Iterate) -> tuple[Any, ...]:
@@ -90,7 +129,7 @@ class Split(Method[Iterate]):
 
     def _start(self, x0: Array, slots: int) -> Iterate:
         assert self._kinks is not None
-        return first_iterate(x0, slots, self._kinks)
+        return first_iterate(x0, slots, self._kinks, self._kink_count)
 
     def _bounded(self, first: Iterate) -> Iterate:
         return first._replace(active=jnp.zeros_like(first.centre, bool))
@@ -174,7 +213,7 @@ def _with_trial(
             highest=jnp.fmax(now.record.highest, now.value),
             largest_size=jnp.maximum(
                 now.record.largest_size,
-                jnp.where(is_over, scales.typical_size(now.centre, now.units), 0),
+                jnp.where(is_over, now.typical_size(now.centre), 0),
             ),
         ),
     )

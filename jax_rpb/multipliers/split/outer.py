@@ -55,7 +55,7 @@ def _with_progress(now: Iterate, merit: Array, context: Context) -> tuple[Record
     record = record._replace(
         progress=progress, failures=jnp.where(now.inner.failed, record.failures + 1, 0)
     )
-    allowed = min(IDLE_EVALUATIONS[0] + IDLE_EVALUATIONS[1] * now.centre.size, IDLE_EVALUATIONS[2])
+    allowed = jnp.minimum(IDLE_EVALUATIONS[0] + IDLE_EVALUATIONS[1] * now.size, IDLE_EVALUATIONS[2])
     idle = context.nfev - progress.nfev > jnp.maximum(allowed, progress.nfev // 2)
     idle |= jnp.abs(jnp.log2(now.penalty / progress.penalty)) > IDLE_DOUBLINGS
     return record, idle | (record.failures >= MOST_FAILED_SOLVES)

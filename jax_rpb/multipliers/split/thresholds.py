@@ -73,7 +73,7 @@ def measured(now: Iterate, near: Answer, context: Context) -> Record:
     size = jnp.where(value <= ZERO_THRESHOLDS * accuracy * zero_size, zero_size, own)
 
     # Slopes are taken over sizes that do not shrink with x, so their rounding does not either.
-    typical = jnp.maximum(scales.typical_size(now.best, now.units), _least_size(now, context))
+    typical = jnp.maximum(now.typical_size(now.best), _least_size(now, context))
     ratio = jnp.maximum(numerics.ratio(scales.LEAST_SIZE * record.largest_size, typical), 1)
     slope_change = jnp.abs(now.free(near.subgradient - now.gradient)) @ now.sizes_at(now.best)
     slope_change = _finite(slope_change) / NEAR_ROUNDINGS

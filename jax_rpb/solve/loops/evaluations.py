@@ -1,5 +1,6 @@
 """The half of a plain call that is compiled for each loss, and the calls made of it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jax_rpb.program import internals, jaxprs
-from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle
 from jax_rpb.program.staging import Loss
 from jax_rpb.solution import PyTree
@@ -27,6 +27,16 @@ class Call(NamedTuple):
     keeps_rows: bool
 
 
+class Query(NamedTuple):
+    x: Array  # it may be padded
+    question: tuple[Any, ...]  # see `Method._question`
+
+
+class Answer(NamedTuple):
+    numbers: Array  # the value, the subgradient and any payload: each further array would cost time
+    details: list[Any]
+
+
 class SpansDevicesError(Exception):
     """The loss places its own arrays on several devices, so it needs the compiled loop."""
 
@@ -36,57 +46,65 @@ def require_one_device(compiled: Any) -> None:
         raise SpansDevicesError
 
 
-def answer_dtype(layout: Layout, value_dtype: np.dtype) -> np.dtype:
-    """Of the value and the subgradient, which are one array: each further one would cost time."""
-    return max(layout.dtype, value_dtype, key=lambda dtype: dtype.itemsize)
-
-
 def on_device(parameter: Any, place: Any) -> Any:
     is_large = isinstance(parameter, np.ndarray) and parameter.nbytes > COPIED_ANYWAY
     return jax.device_put(parameter, place) if is_large else parameter
 
 
-def _compile(
-    oracle: Oracle, evaluate: Evaluate, errors: Any, length: int, place: Any, given: Any
-) -> tuple[Any, bool]:
-    """It takes x padded to that `length`, the count, the leaves of `errors`, and the parameters."""
-    layout, drawn = oracle.layout, errors.num_leaves
+class _Loss:
+    """It takes the query, the count, the leaves of `errors`, and the parameters."""
 
-    def minimize_loss(x: Array, nfev: Array, *arguments: Any) -> tuple[Array, PyTree]:
-        injected, parameters = errors.unflatten(arguments[:drawn]), list(arguments[drawn:])
-        value, slopes, aux = ask(evaluate, oracle, x[: layout.size], parameters, injected, nfev)
-        padding = jnp.zeros(length - layout.size, x.dtype)
-        parts = (value[None], slopes[: layout.size], padding, slopes[layout.size :])
-        return jnp.concatenate([p.astype(answer_dtype(layout, value.dtype)) for p in parts]), aux
+    def __init__(self, oracle: Oracle, evaluate: Evaluate, errors: Any, arguments: Any) -> None:
+        size, drawn = oracle.layout.size, errors.num_leaves
 
-    x = jax.ShapeDtypeStruct((length,), layout.dtype, sharding=place)
-    traced = jax.jit(minimize_loss).trace(x, *given)
-    return traced.lower().compile(), jaxprs.is_self_contained(traced.jaxpr)
+        def minimize_loss(query: Query, nfev: Array, *arguments: Any) -> tuple[Answer, PyTree]:
+            injected, parameters = errors.unflatten(arguments[:drawn]), list(arguments[drawn:])
+            x, question = query.x[:size], query.question
+            value, slopes, aux, *details = ask(
+                evaluate, oracle, x, question, parameters, injected, nfev
+            )
+            padding = jnp.zeros(len(query.x) - size, x.dtype)
+            parts = (value[None], slopes[:size], padding, slopes[size:])
+            dtype = max(x.dtype, value.dtype, key=lambda dtype: dtype.itemsize)
+            return Answer(jnp.concatenate([part.astype(dtype) for part in parts]), details), aux
+
+        self._traced = jax.jit(minimize_loss).trace(*arguments)
+        self.answer_types: Answer = self._traced.out_info[0]
+        self.is_pure = jaxprs.is_self_contained(self._traced.jaxpr)
+
+    @functools.cached_property
+    def call(self) -> Any:
+        return self._traced.lower().compile()
 
 
 class Evaluations:
     """Those of one phase, one at a time. Each one's aux is kept under its number."""
 
-    def __init__(self, call: Call, settings: Settings, nfev: int) -> None:
+    def __init__(self, call: Call, settings: Settings, query_types: Query, nfev: int) -> None:
         (program, parameters), (injected, errors) = call.loss, jax.tree.flatten(call.injected)
         self._arguments, self._count, self._is_random = [*injected, *parameters], nfev, injected
         self.aux: dict[int, PyTree] = {}
 
-        variant = (settings.method._evaluate, errors, settings.layout.size, call.place)
-        self._loss, self.are_pure = program.compiled.find_or_make(
-            (*variant, *map(jax.typeof, injected), jax.default_device.value),
-            lambda: _compile(program.oracle, *variant, (self._number(), *self._arguments)),
+        evaluate, types = settings.method._evaluate, jax.tree.leaves(query_types)
+        self._loss: _Loss = program.compiled.find_or_make(
+            (evaluate, errors, *types, *map(jax.typeof, injected), jax.default_device.value),
+            lambda: _Loss(
+                program.oracle, evaluate, errors, (query_types, self._number(), *self._arguments)
+            ),
         )
-        require_one_device(self._loss)
+        self.answer_types, self.are_pure = self._loss.answer_types, self._loss.is_pure
+
+    def compile(self) -> None:
+        require_one_device(self._loss.call)
 
     def _number(self) -> Any:
         return np.int32(self._count) if self._is_random else None
 
-    def at(self, x: Array) -> Array:
+    def at(self, query: Query) -> Answer:
         """The next answer. It is waited for if it calls back into Python, and so may raise."""
-        answer, aux = self._loss(x, self._number(), *self._arguments)
+        answer, aux = self._loss.call(query, self._number(), *self._arguments)
         if not self.are_pure:
-            answer.block_until_ready()
+            answer.numbers.block_until_ready()
         if aux is not None:
             self.aux[self._count] = aux
         self._count += 1

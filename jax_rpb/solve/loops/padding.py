@@ -42,25 +42,25 @@ def vector(flat: Any, layout: Layout, fill: float = 0) -> Any:
     """As long as that layout. It is padded on the host, so that no size compiles anything."""
     if len(flat) == layout.size:
         return flat
-    padded = np.full(layout.size, fill, layout.dtype)
-    padded[: len(flat)] = np.asarray(flat)
-    return padded
+    longer = np.full(layout.size, fill, layout.dtype)
+    longer[: len(flat)] = np.asarray(flat)
+    return longer
 
 
-def for_sharing(settings: Settings) -> Settings:
-    """The settings of the step that this solve shares with others."""
-    layout, box = settings.layout, settings.box
-    size = next((size for size in SIZES if size >= layout.size), None)
-    padded = None if size is None or not _can_pad(settings) else _flat_layout(size, layout.dtype)
-    if padded is None or not settings.method._pads(padded):
-        return dataclasses.replace(settings, layout=layout.outline)
-    true: Any = (float(layout.size), float(settings.slots))
-    long_leaves = vector(_long_leaves(layout).astype(layout.dtype), padded)
+def padded(settings: Settings) -> Settings | None:
+    """None if the solve is too large, or its method or its variables do not allow it."""
+    size = next((size for size in SIZES if size >= settings.layout.size), None)
+    if size is None or not _can_pad(settings):
+        return None
+    layout, box = _flat_layout(size, settings.layout.dtype), settings.box
+    if (method := settings.method._padded(layout)) is None:
+        return None
+    long_leaves = vector(_long_leaves(settings.layout).astype(layout.dtype), layout)
     return dataclasses.replace(
         settings,
-        method=settings.method._sized(padded),
-        layout=padded,
-        slots=max(settings.method._slots(padded), settings.slots),
-        box=box and Box(vector(box.lower, padded, -np.inf), vector(box.upper, padded, np.inf)),
-        padding=Padding(true[0], true[1], long_leaves),
+        method=method,
+        layout=layout,
+        slots=max(method._slots(layout), settings.slots),
+        box=box and Box(vector(box.lower, layout, -np.inf), vector(box.upper, layout, np.inf)),
+        padding=Padding._make((float(settings.layout.size), float(settings.slots), long_leaves)),
     )

@@ -21,7 +21,7 @@ from jax_rpb.solve.loops.evaluations import Call, SpansDevicesError, on_device
 from jax_rpb.solve.loops.interrupts import DeferredInterrupt
 from jax_rpb.solve.loops.progress import Bar
 from jax_rpb.solve.loops.python import PythonLoop, Stepper, stacked
-from jax_rpb.solve.loops.shared_step import SharedSteps, is_shared
+from jax_rpb.solve.loops.shared_step import SharedSteps, for_sharing
 from jax_rpb.solve.plan import Inputs, Progress, Switches
 from jax_rpb.solve.step.carry import Rows
 from jax_rpb.solve.step.settings import Settings
@@ -80,8 +80,10 @@ class _PlainLoop(PythonLoop):
         self, settings: Settings, budget: Array | int, before: Progress
     ) -> Iterator[Stepper]:
         self.record.latest = before
-        kind = SharedSteps if is_shared(settings) else Chunks
-        steps = kind(self.call, settings, before.handover(budget))
+        call, given, shared = self.call, before.handover(budget), for_sharing(settings)
+        steps = (
+            Chunks(call, settings, given) if shared is None else SharedSteps(call, shared, given)
+        )
         try:
             with DeferredInterrupt() as interrupt:
                 yield _Observed(steps, self.record, interrupt)

@@ -20,7 +20,7 @@ from jax_rpb.program import internals
 from jax_rpb.program.recent import Recent
 from jax_rpb.solution import Solution
 from jax_rpb.solve.loops import padding
-from jax_rpb.solve.loops.evaluations import Call, Evaluations, answer_dtype
+from jax_rpb.solve.loops.evaluations import Answer, Call, Evaluations, Query
 from jax_rpb.solve.loops.packing import Packing
 from jax_rpb.solve.step.carry import Carry, Rows, history_row, tell
 from jax_rpb.solve.step.handover import Handover, resumed
@@ -36,15 +36,20 @@ QUICK = 2e-3  # seconds for an evaluation and a step. Beside more, waiting for t
 _cache = Recent(MOST_STEPS_KEPT)
 
 
-def is_shared(settings: Settings) -> bool:
-    return not settings.method._reads_the_loss and settings.layout.size <= LARGE
+def for_sharing(settings: Settings) -> Settings | None:
+    """Those of the step that this phase shares with others, if there is one."""
+    if (padded := padding.padded(settings)) is not None:
+        return padded
+    if settings.method._reads_the_loss or settings.layout.size > LARGE:
+        return None
+    return dataclasses.replace(settings, layout=settings.layout.outline)
 
 
 class _Packed(NamedTuple):
     """A carry that has, in place of each aux, the number of the evaluation that gave it."""
 
     arrays: list[Array]  # the next step takes over their memory, but not that of the other two
-    asked: Array
+    query: Query
     counts: Array  # the status, nfev, and the numbers of the aux that it still needs
 
 
@@ -67,24 +72,26 @@ class _Step:
         def packed(carry: Carry) -> _Packed:
             state = carry.state
             counts = [state.status, state.nfev, carry.at_trial[1], carry.at_centre[1]]
-            return _Packed(packing.pack(carry), state._asked, jnp.stack(counts))
+            query = Query(state._asked, state._settings.method._question(state._iterate))
+            return _Packed(packing.pack(carry), query, jnp.stack(counts))
 
         def shared_begin(settings: Settings, given: Handover) -> _Packed:
             return packed(first_carry(settings, given))
 
-        def shared_step(arrays: list[Array], answer: Array) -> _Packed:
-            value, subgradient = answer[0].astype(value_dtype), answer[1:].astype(layout.dtype)
+        def shared_step(arrays: list[Array], answer: Answer) -> _Packed:
+            def told(carry: Carry) -> Carry:
+                value, subgradient = answer.numbers[0], answer.numbers[1:].astype(layout.dtype)
+                number = carry.state.nfev
+                return tell(carry, value.astype(value_dtype), subgradient, number, *answer.details)
+
             carry = packing.unpack(arrays)
-            told = functools.partial(tell, value=value, subgradient=subgradient)
-            return packed(
-                numerics.when(~carry.state.done, lambda c: told(c, aux=c.state.nfev), carry)
-            )
+            return packed(numerics.when(~carry.state.done, told, carry))
 
         def shared_end(arrays: list[Array], given: Handover) -> tuple[Solution, Array]:
             return packing.unpack(arrays).concluded(given)
 
-        def shared_row(asked: Array, answer: Array, arrays: list[Array]) -> Rows:
-            return history_row(asked, answer[0], packing.unpack(arrays).state)
+        def shared_row(asked: Array, answer: Answer, arrays: list[Array]) -> Rows:
+            return history_row(asked, answer.numbers[0], packing.unpack(arrays).state)
 
         def shared_figures(arrays: list[Array]) -> tuple[Array, Array, Array]:
             return packing.unpack(arrays).figures
@@ -92,18 +99,24 @@ class _Step:
         self._begin, self.step = jit(shared_begin), jit(shared_step, donate_argnums=0)
         self.end, self.row, self.figures = map(jit, (shared_end, shared_row, shared_figures))
 
-        length = 1 + layout.size + settings.payload
-        answer = jax.ShapeDtypeStruct((length,), answer_dtype(layout, value_dtype))
-        types = jax.tree.map(
-            lambda kind: jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place),
-            (self._begin.eval_shape(settings, given).arrays, answer),
+        self._place = place
+        self._compiling: threading.Thread | None = None
+        self.types: _Packed = self._placed(self._begin.eval_shape(settings, given))
+
+    def _placed(self, types: Any) -> Any:
+        return jax.tree.map(
+            lambda kind: jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=self._place), types
         )
-        self._compiling = _compile_in_a_thread(self.step.lower(*types))
+
+    def start_compiling(self, answer: Answer) -> None:
+        if self._compiling is None:
+            lowered = self.step.lower(self.types.arrays, self._placed(answer))
+            self._compiling = _compile_in_a_thread(lowered)
 
     def begin(self, settings: Settings, given: Handover) -> _Packed:
         """It returns once `step` is compiled."""
         first = self._begin(settings, given)
-        if self._compiling.is_alive():
+        if self._compiling is not None and self._compiling.is_alive():
             self.end(first.arrays, _counts(given))  # compiles in time that would be idle
             self._compiling.join()
         return first
@@ -138,8 +151,8 @@ class SharedSteps:
     """See `python.Stepper`."""
 
     def __init__(self, call: Call, settings: Settings, given: Handover) -> None:
-        self._call, self._size = call, settings.layout.size
-        settings, place = padding.for_sharing(settings), call.place
+        """The settings are from `for_sharing`."""
+        self._call, self._size, place = call, call.loss.program.oracle.layout.size, call.place
         x, first_start = (padding.vector(point, settings.layout) for point in given[:2])
         x = x if place is None else jax.device_put(x, place)
         given = given._replace(x=x, first_start=first_start)
@@ -149,7 +162,9 @@ class SharedSteps:
         self._step = _cache.find_or_make(
             (*key, internals.settings_token()), lambda: _Step(settings, given, value_dtype, place)
         )
-        self._evaluations = Evaluations(call, settings, int(given.nfev))
+        self._evaluations = Evaluations(call, settings, self._step.types.query, int(given.nfev))
+        self._step.start_compiling(self._evaluations.answer_types)
+        self._evaluations.compile()
         self._packed, self._given = self._step.begin(settings, given), _counts(given)
         self._runs_ahead = self.done = False
 
@@ -160,7 +175,7 @@ class SharedSteps:
         next is queued before this one's status is read. A step after the last changes nothing.
         """
         began, before, evaluations = time.perf_counter(), self._packed, self._evaluations
-        answer = evaluations.at(before.asked)
+        answer = evaluations.at(before.query)
         self._packed = self._step.step(before.arrays, answer)
         counts = (before if self._runs_ahead else self._packed).counts
         status, nfev, *needed = np.asarray(counts).tolist()
@@ -168,7 +183,9 @@ class SharedSteps:
         if evaluations.aux:
             evaluations.forget(nfev, needed)
         if self._call.keeps_rows:
-            row = jax.tree.map(np.array, self._step.row(before.asked, answer, self._packed.arrays))
+            row = jax.tree.map(
+                np.array, self._step.row(before.query.x, answer, self._packed.arrays)
+            )
             return row._replace(history=row.history._replace(trial=row.history.trial[: self._size]))
         self._runs_ahead = evaluations.are_pure and time.perf_counter() - began < QUICK
         return None
@@ -184,7 +201,7 @@ class SharedSteps:
 
     @property
     def trial(self) -> Array:
-        return self._unpadded(self._packed.asked)
+        return self._unpadded(self._packed.query.x)
 
     def figures(self) -> tuple[Array, Array, Array]:
         return self._step.figures(self._packed.arrays)

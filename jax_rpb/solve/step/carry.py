@@ -20,7 +20,7 @@ from jax_rpb.solve.step.state import State, flat_solution
 
 # The errors to add to the oracle's answers, their key, and the bounds that they must respect.
 Injected = tuple[Noise, Array, Box | None] | None
-Evaluate = Callable[[Oracle, Array, Parameters], Outputs]  # a method's own
+Evaluate = Callable[..., Outputs]  # a method's own
 
 
 class Rows(NamedTuple):
@@ -74,13 +74,14 @@ def ask(
     evaluate: Evaluate,
     oracle: Oracle,
     x: Array,
+    question: tuple[Any, ...],
     parameters: Parameters,
     injected: Injected,
     nfev: Array,
 ) -> Outputs:
     """`(value, subgradient, aux, *details)` at `x`, after `nfev` evaluations."""
     if injected is None:
-        return evaluate(oracle, x, parameters)
+        return evaluate(oracle, x, parameters, *question)
     noise, key, box = injected
     levels, key = noise._levels(x, oracle.layout), jax.random.fold_in(key, nfev)
     return perturbed_answer(lambda x: evaluate(oracle, x, parameters), x, levels, key, box)
@@ -106,11 +107,7 @@ def next_carry(oracle: Oracle, parameters: Parameters, injected: Injected, carry
     """One oracle call and one step, traced together."""
     asked, nfev, method = carry.state._asked, carry.state.nfev, carry.state._settings.method
     question = method._question(carry.state._iterate)
-
-    def evaluate(oracle: Oracle, x: Array, parameters: Parameters) -> Outputs:
-        return method._evaluate(oracle, x, parameters, *question)
-
-    value, *rest = ask(evaluate, oracle, asked, parameters, injected, nfev)
+    value, *rest = ask(method._evaluate, oracle, asked, question, parameters, injected, nfev)
     carry = tell(carry, value, *rest)
     if carry.rows is None:
         return carry

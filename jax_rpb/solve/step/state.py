@@ -79,6 +79,8 @@ def start(flat: Array, settings: Settings) -> State:
         )
     flat = flat if box is None else box.clip(flat)
     iterate = method._start(flat, settings.slots)
+    if settings.padding is not None:
+        iterate = method._within_padding(iterate, settings.padding.size)
     if box is not None:
         status = first_status((box.is_empty, Status.INFEASIBLE))
         iterate = method._bounded(iterate)._replace(status=status)
