@@ -41,7 +41,7 @@ def size_of(point: Array) -> Array:
     return jnp.max(jnp.abs(point), initial=1)
 
 
-def has_run_away(centre: Array, start_size: Array) -> Array:
+def has_diverged(centre: Array, start_size: Array) -> Array:
     """Whether descent has carried the centre so far that the start is lost twice over."""
     return size_of(centre) * eps(centre) ** 2 > start_size
 

@@ -223,4 +223,4 @@ def test_hypot_is_read_with_the_entries_that_it_pairs(name):
     found = kinks.read(oracle)
     assert (found.opaque, len(found.multipliers)) == (False, 1)
     relaxed = jax.jit(found.relax)(x.ravel(), parameters, found.middles(), np.full(1, 1e12))
-    assert_allclose(relaxed.smoothed, relaxed.value, rtol=1e-10)
+    assert_allclose(relaxed.augmented, relaxed.value, rtol=1e-10)

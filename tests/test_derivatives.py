@@ -15,7 +15,7 @@ from sklearn.linear_model import lasso_path
 import jax_rpb as rpb
 from benchmarks.problems import denoised, differentiated
 from benchmarks.references import conic
-from jax_rpb.derivative import Verdict, raising_where_known_to_fail
+from jax_rpb.derivative import Validity, raising_where_known_to_fail
 from tests.helpers import l1, least_deviations
 
 
@@ -298,7 +298,7 @@ def test_an_unread_kink_within_bounds_is_refused_if_it_is_active():
 def test_a_refusal_of_x_raises_only_if_x_is_used():
     def solve(goal):
         solution = dataclasses.replace(rpb.init(0.0).solution, x=3 * goal, fun=2 * goal)
-        return raising_where_known_to_fail(solution, Verdict(of_x=False, of_fun=True))
+        return raising_where_known_to_fail(solution, Validity(of_x=False, of_fun=True))
 
     assert jax.grad(lambda goal: solve(goal).fun)(0.5) == 2
     for transform in (jax.grad, jax.jacrev, jax.jacfwd):

@@ -209,16 +209,16 @@ def check_smoothing(oracle, parameters, x, is_convex):
     value = jax.jit(oracle.value)(x, parameters)
     tight = relax(x, 1e10)
     assert_allclose(tight.value, value, rtol=1e-13, atol=1e-13)
-    assert_allclose(tight.smoothed, value, atol=1e-7)
+    assert_allclose(tight.augmented, value, atol=1e-7)
 
     estimates = relax(x[::-1], 0.2).multipliers
     loose, steps = relax(x, 0.3, estimates), 1e-6 * np.eye(len(x))
-    ends = np.array([[relax(x + s, 0.3, estimates).smoothed for s in (h, -h)] for h in steps])
+    ends = np.array([[relax(x + s, 0.3, estimates).augmented for s in (h, -h)] for h in steps])
     assert_allclose(loose.gradient, (ends[:, 0] - ends[:, 1]) / 2e-6, atol=1e-5)
     fixed = relax(x, 0, estimates)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((loose, fixed)))
     if is_convex:
-        assert fixed.smoothed - 1e-12 <= loose.smoothed <= value + 1e-12
+        assert fixed.augmented - 1e-12 <= loose.augmented <= value + 1e-12
         assert loose.concavity == 0
 
 
@@ -242,7 +242,7 @@ def test_what_is_not_read_is_evaluated_as_it_is():
     oracle, parameters = traced(lambda x: jnp.max(x) + sum(jnp.sum(fun(x)) for fun in others))
     value, gradient, _ = jax.jit(oracle.answer)(X, parameters)
     found = relaxer(oracle, parameters)(X, 1.0, (np.eye(6)[X.argmax()],))
-    assert_allclose([found.value, found.smoothed], value, rtol=1e-13)
+    assert_allclose([found.value, found.augmented], value, rtol=1e-13)
     assert_allclose(found.gradient, gradient, rtol=1e-12)
 
 
@@ -280,7 +280,7 @@ def test_the_outputs_for_a_convex_and_a_concave_kink():
     found = relaxer(*traced(lambda x: 2 * abs(x[0]) - 3 * abs(x[1]), x))(x, 0.2)
     assert_allclose(found.multipliers, [0.1, -0.6])
     assert_allclose(found.sizes, [0.5, 3])
-    assert_allclose(found.smoothed, 2 * 0.025 - 3 * 0.9)
+    assert_allclose(found.augmented, 2 * 0.025 - 3 * 0.9)
     assert_allclose(found.concavity, 3 * (3 - 1.8))
 
 
@@ -288,7 +288,7 @@ def test_the_outputs_for_a_convex_and_a_concave_kink():
 def test_smoothing_keeps_convexity_about_wrong_multipliers(name):
     relax = relaxer(*summed(CONVEX[name][1]))
     estimates = relax(-X, 10).multipliers
-    values = [relax(t * X, 0.1, estimates).smoothed for t in np.linspace(-2, 2, 41)]
+    values = [relax(t * X, 0.1, estimates).augmented for t in np.linspace(-2, 2, 41)]
     assert np.diff(values, 2).min() > -1e-12
 
 
@@ -329,14 +329,14 @@ def test_kinks_are_read_inside_a_domain():
     oracle, parameters = traced(lambda x: where(x[0] > 0, abs(x).sum(), jnp.inf))
     relax = relaxer(oracle, parameters)
     assert kinks.read(oracle).opaque
-    assert_allclose([relax(x, 0.1).smoothed for x in (X, -X)], [0.05 * X @ X, np.inf])
+    assert_allclose([relax(x, 0.1).augmented for x in (X, -X)], [0.05 * X @ X, np.inf])
 
 
 def test_a_supplied_subgradient_is_passed_on():
     oracle, parameters = traced(lambda x: (abs(x).sum(), 2 * x), value_and_grad=True)
     found = relaxer(oracle, parameters)(X, 1)
     assert kinks.read(oracle).opaque
-    assert (found.smoothed, found.multipliers) == (found.value, ())
+    assert (found.augmented, found.multipliers) == (found.value, ())
     assert_allclose(found.gradient, 2 * X)
 
 
@@ -378,7 +378,7 @@ def test_huge_bounds_and_offsets_in_float32(penalty):
         )
         shifted = relaxer(*summed(lambda x: (x + 1e6).max(), x))(x, penalty)
         large = relaxer(*summed(lambda x: abs(1e20 * x), x))(x, penalty)
-    assert_allclose([clipped.smoothed, *clipped.gradient], [x.sum(), *np.ones(6)], rtol=1e-6)
+    assert_allclose([clipped.augmented, *clipped.gradient], [x.sum(), *np.ones(6)], rtol=1e-6)
     assert_allclose(shifted.multipliers[0].sum(), 1, rtol=3e-7)
     assert_allclose(shifted.sizes, np.sqrt(np.mean((X - X.max()) ** 2)), rtol=0.03)
     assert_allclose(large.sizes, 1e20 * np.sqrt(np.mean(X**2)), rtol=1e-6)
@@ -430,7 +430,7 @@ def relaxed(y):
     estimates = tuple(jnp.zeros(like.shape) for like in reading.multipliers)
     found = reading.relax(x, [*constants, y], estimates, jnp.ones(len(estimates)))
     assert len(estimates) == 6 and not devices.axes_of(found), len(estimates)
-    return devices.retyped(jnp.append(found.gradient, found.smoothed), oracle.axes)
+    return devices.retyped(jnp.append(found.gradient, found.augmented), oracle.axes)
 
 y = np.random.default_rng(0).normal(size=160).astype(np.float32)
 mesh = jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,))

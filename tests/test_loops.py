@@ -151,7 +151,7 @@ def test_a_very_large_solve_runs_the_compiled_loop_in_chunks(monkeypatch):
     assert_allclose([chunked.x, chunked.aux["at"]], [shared.x] * 2, rtol=1e-6)
 
 
-def test_the_same_bits_however_the_answers_arrive(dtype, monkeypatch):
+def test_the_same_bits_in_any_thread_and_with_a_history(dtype):
     noisy = rpb.perturb(with_aux, rpb.Noise(grad=1e-5), jax.random.key(1))
 
     def solve(**options):
@@ -168,10 +168,6 @@ def test_the_same_bits_however_the_answers_arrive(dtype, monkeypatch):
         others = [pool.submit(solve) for _ in range(3)]
         for found in (solve(), *(other.result() for other in others)):
             assert_same_leaves(found, first)
-
-    for quick in (0.0, 60.0):  # the status is read after each step, or one step late
-        monkeypatch.setattr(shared_step, "QUICK", quick)
-        assert_same_leaves(solve(), first)
 
 
 def test_each_evaluation_is_made_once_and_may_itself_solve():

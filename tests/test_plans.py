@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jax_rpb as rpb
 from jax_rpb.program.layout import Layout
 from jax_rpb.solve import choice
-from jax_rpb.solve.plan import Progress
+from jax_rpb.solve.plan import Interim
 from jax_rpb.solve.step.handover import resumed
 from jax_rpb.solve.step.settings import checked_settings
 from tests.helpers import assert_same_leaves, compilations, l1
@@ -109,7 +109,7 @@ def test_a_wrong_subgradient_stays_suspect_in_later_phases(monkeypatch):
 
 def test_the_bundle_starts_with_the_suspicion_that_it_is_handed():
     settings = checked_settings(Layout.of(np.zeros(2)), None, None, None, None)
-    before = Progress.before(np.zeros(2), settings, np.float64, 0)
+    before = Interim.before(np.zeros(2), settings, np.float64, 0)
     for suspect in (False, True):
         given = before.with_fields(_suspect=np.bool(suspect)).handover(9)
         assert resumed(settings, given)._iterate.suspect == suspect

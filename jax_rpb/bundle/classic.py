@@ -123,7 +123,7 @@ class Classic(Method[Iterate]):
             status=first_status(
                 (stops & (shift > 0), Status.NOISE_FLOOR),
                 (stops, Status.CONVERGED),
-                (numerics.has_run_away(centre, now.memory.start_size), Status.UNBOUNDED),
+                (numerics.has_diverged(centre, now.memory.start_size), Status.UNBOUNDED),
                 (~jnp.isfinite(self.growth * now.mu), Status.STALLED),
             ),
             memory=now.memory._replace(steps=steps),

@@ -45,7 +45,7 @@ class Domain(NamedTuple):
 
     def beside(self, point: Array, step: Array) -> Array:
         """An allowed point at about that distance, where the direction matters less."""
-        return self.allowed(point + (step if self.box is None else self.box.turned(point, step)))
+        return self.allowed(point + (step if self.box is None else self.box.reflected(point, step)))
 
     def direction(self, seed: Array | int) -> Array:
         """One that owes nothing to the loss, with entries of size 1/2 to 1."""

@@ -65,8 +65,8 @@ class Context(NamedTuple):
 class Inherited(NamedTuple):
     """What the earlier phases of a solve have learnt. For the first, the last two are zero."""
 
-    start_size: Array  # of the caller's x0, from which a run-away is measured
-    fall: Array  # of the loss so far
+    start_size: Array  # of the caller's x0, from which divergence is measured
+    decrease: Array  # of the loss so far
     suspect: Array  # some subgradient has been found wrong
 
 
@@ -102,7 +102,7 @@ class Iterate(Protocol):
 
     @property
     def status(self) -> Array:
-        """`RUNNING`, or the method's own verdict."""
+        """`RUNNING`, or how the method has ended."""
 
     @property
     def unstarted(self) -> Array:
@@ -210,7 +210,7 @@ class Method(abc.ABC, Generic[IterateT]):
         """The payloads, combined with the certificate's weights."""
         return None
 
-    def _fall(self, now: IterateT) -> Array:
+    def _decrease(self, now: IterateT) -> Array:
         """How far the loss has come down. Near a loss of 0, that is its only scale."""
         return jnp.zeros_like(now.value)
 

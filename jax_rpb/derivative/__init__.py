@@ -8,7 +8,7 @@ whole account.
 from jax_rpb.derivative.changes import Linearised
 from jax_rpb.derivative.ending import End
 from jax_rpb.derivative.refusals import (
-    Verdict,
+    Validity,
     raising_where_known_to_fail,
     refuse_unless_possible,
 )
@@ -18,7 +18,7 @@ from jax_rpb.derivative.rule import differentiable
 __all__ = [
     "End",
     "Linearised",
-    "Verdict",
+    "Validity",
     "differentiable",
     "must_probe",
     "of_unconstrained",

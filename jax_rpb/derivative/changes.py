@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.derivative.refusals import Verdict
+from jax_rpb.derivative.refusals import Validity
 from jax_rpb.program.oracle import Parameters
 from jax_rpb.solution import Solution
 
@@ -50,7 +50,7 @@ class Tangents(NamedTuple):
     x: Array
     fun: Array
     multipliers: tuple[Array, ...]
-    verdict: Verdict
+    validity: Validity
 
 
 class Linearised(NamedTuple):

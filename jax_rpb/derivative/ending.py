@@ -21,7 +21,7 @@ def has_ended_well(status: Array) -> Array:
 class SplitEnd(NamedTuple):
     """`Split`'s last centre and multipliers, or zeros."""
 
-    stands: Array  # it ran the last phase, and converged
+    has_converged: Array  # it ran the last phase, and converged
     x: Array
     multipliers: tuple[Array, ...]
 

@@ -20,7 +20,7 @@ _ACTIVE_SET_UNKNOWN = (
 )
 
 
-class Verdict(NamedTuple):
+class Validity(NamedTuple):
     """Which derivatives hold."""
 
     of_x: Array  # and of the aux and the multipliers
@@ -77,12 +77,12 @@ def _without_derivative(array: Array) -> Array:
 _without_derivative.defjvps(lambda dot, *_: _refused.bind(dot, reason=_ACTIVE_SET_UNKNOWN))
 
 
-def raising_where_known_to_fail(solution: Solution, verdict: Verdict) -> Solution:
+def raising_where_known_to_fail(solution: Solution, validity: Validity) -> Solution:
     """Outside `jit` and `vmap`, a derivative that does not hold can be an error and not a NaN."""
     if not isinstance(solution.fun, jax.core.Tracer):
         return solution
     try:
-        of_x, of_fun = map(bool, verdict)
+        of_x, of_fun = map(bool, validity)
         status = Status(int(solution.status))
     except jax.errors.ConcretizationTypeError:
         return solution

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_rpb import numerics
 from jax_rpb.derivative.changes import Changes, Linearised
-from jax_rpb.derivative.refusals import Verdict, first_order_only
+from jax_rpb.derivative.refusals import Validity, first_order_only
 from jax_rpb.program import devices, gradients
 from jax_rpb.program.box import Box
 from jax_rpb.program.oracle import Oracle, Parameters
@@ -52,15 +52,15 @@ def _true_for_the_batch(size: int, _: Any, causes: PyTree) -> tuple[Array, bool]
 
 
 def _batched_alike(
-    solution: Solution, verdict: Verdict, causes: PyTree
-) -> tuple[Solution, Verdict]:
+    solution: Solution, validity: Validity, causes: PyTree
+) -> tuple[Solution, Validity]:
     """Under a `vmap` of any of the causes, every result has the batch as its first axis.
 
     `vmap` of `jit` notes each result's batch axis from the plain solve. If a derivative is then
     taken, JAX assumes without checking that the rule's results have the same.
     """
     true = _true_for_each_member(jax.tree.leaves((causes, solution.status)))
-    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), (solution, verdict))
+    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), (solution, validity))
 
 
 def differentiable(
@@ -68,13 +68,13 @@ def differentiable(
     linearise: Callable[[Parameters, T], Linearised],
     oracle: Oracle,
     own_aux: Callable[[PyTree], PyTree] = lambda aux: aux,
-) -> Callable[[Parameters, Box | None, T], tuple[Solution, Verdict]]:
+) -> Callable[[Parameters, Box | None, T], tuple[Solution, Validity]]:
     """`run`, with a derivative by the parameters and by the bounds, which its inputs hold too."""
 
     @jax.custom_jvp
-    def solve(parameters: Parameters, box: Box | None, inputs: T) -> tuple[Solution, Verdict]:
+    def solve(parameters: Parameters, box: Box | None, inputs: T) -> tuple[Solution, Validity]:
         holds = jnp.ones((), bool)
-        return _batched_alike(run(parameters, inputs), Verdict(holds, holds), (parameters, inputs))
+        return _batched_alike(run(parameters, inputs), Validity(holds, holds), (parameters, inputs))
 
     def solve_jvp(primals: Any, dots: Any) -> Any:
         (parameters, box, inputs), (changes, box_changes, _) = primals, dots
@@ -90,24 +90,24 @@ def differentiable(
         solution, tangents = linearise(given, inputs)
 
         @numerics.own_arithmetic
-        def linear(dots: tuple[list[Array], list[Any]]) -> tuple[Any, Verdict]:
+        def linear(dots: tuple[list[Array], list[Any]]) -> tuple[Any, Validity]:
             changes = Changes(given, moving, dots[0], *dots[1])
             found = tangents(changes)
             x_dot, multipliers_dot = _nan_unless(
-                found.verdict.of_x, (found.x, found.multipliers), dots
+                found.validity.of_x, (found.x, found.multipliers), dots
             )
-            fun_dot = _nan_unless(found.verdict.of_fun, found.fun, dots).astype(solution.fun.dtype)
+            fun_dot = _nan_unless(found.validity.of_fun, found.fun, dots).astype(solution.fun.dtype)
             aux_dot = None
             if solution.aux is not None:
                 aux_dot = changes.of(lambda *at: own_aux(oracle.loss(*at)[1]), solution.x, x_dot)
-            return (x_dot, fun_dot, aux_dot, multipliers_dot), found.verdict
+            return (x_dot, fun_dot, aux_dot, multipliers_dot), found.validity
 
         apply = gradients.through_matrix(linear) if oracle.needs_forward_mode else linear
-        found, verdict = apply(([changes[i] for i in moving], sides))
+        found, validity = apply(([changes[i] for i in moving], sides))
         named = dict(zip(("x", "fun", "aux", "multipliers"), found, strict=True))
         solution_dot = dataclasses.replace(jax.tree.map(_zero_like, solution), **named)
-        result = _batched_alike(solution, verdict, (given, inputs))
-        return result, (solution_dot, jax.tree.map(_zero_like, verdict))
+        result = _batched_alike(solution, validity, (given, inputs))
+        return result, (solution_dot, jax.tree.map(_zero_like, validity))
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)
     return lambda parameters, box, inputs: solve(parameters, box, jax.lax.stop_gradient(inputs))

@@ -1,8 +1,8 @@
 """Subgradients of black boxes, by differences of their values.
 
 Trial points tend to lie right on kinks, where differences mix the slopes of several pieces into a
-vector that is no subgradient. So they are taken about a point a little way off, in steps far
-shorter than that way. The result is the cut of that point, and the way counts as declared noise.
+vector that is no subgradient. So they are taken about a point at a small offset, in steps far
+shorter than that. The result is the cut of that point, and the offset counts as declared noise.
 """
 
 from collections.abc import Sequence
@@ -18,40 +18,40 @@ from jax_rpb.interop._black_box import BlackBox, rounded
 from jax_rpb.program.box import Box
 from jax_rpb.solve.step.state import State
 
-WAY = 1.0  # times the root of eps, of a variable's size. A step is eps^(1/6) of that way
-LONGEST_WAY = 0.01  # of a variable's size
-SHORTEST_WAY, SHORTEST_STEP = 64.0, 4.0  # roundings of a variable whose range is narrow
-# The cut is told where it was taken, so only a kink on the way makes it wrong. The whole of the
-# way's effect would end solves a digit early, and a tenth of it stalls some.
+OFFSET = 1.0  # times the root of eps, of a variable's size. A step is eps^(1/6) of that offset
+LONGEST_OFFSET = 0.01  # of a variable's size
+SHORTEST_OFFSET, SHORTEST_STEP = 64.0, 4.0  # roundings of a variable whose range is narrow
+# The cut is told where it was taken, so only a kink in between makes it wrong. The whole of the
+# offset's effect would end solves a digit early, and a tenth of it stalls some.
 NOISY_SHARE = 0.3
 SLOPE_DECAY = 0.9  # of the largest recent slopes
 
 
-def _fitted(point: Array, way: Array, least: float, box: Box) -> Array:
+def _fitted(point: Array, offset: Array, least: float, box: Box) -> Array:
     """It stops short of a bound, where a function such as x log x is not finite."""
-    length = jnp.maximum(jnp.abs(way), least * numerics.eps(point) * jnp.abs(point))
-    way = box.turned(point, jnp.sign(way) * length)
-    return jnp.sign(way) * jnp.minimum(length, box.room(point, way) / 2)
+    length = jnp.maximum(jnp.abs(offset), least * numerics.eps(point) * jnp.abs(point))
+    offset = box.reflected(point, jnp.sign(offset) * length)
+    return jnp.sign(offset) * jnp.minimum(length, box.room(point, offset) / 2)
 
 
 @jax.jit
 def _plan(state: State, value: Array, slopes: Array) -> tuple[Array, Array]:
-    """The way from the trial to the point whose cut is taken, and the steps from there."""
+    """The offset from the trial to the point whose cut is taken, and the steps from there."""
     x, eps, box = state._asked, numerics.eps(state._asked), state._settings.box
     sizes = state._iterate.sizes_at(x)
     # Values with a large constant part need longer steps to show a change.
-    blur = jnp.maximum(numerics.ratio(jnp.abs(value), slopes @ sizes, eps**-0.25), 1)
+    factor = jnp.maximum(numerics.ratio(jnp.abs(value), slopes @ sizes, eps**-0.25), 1)
     if box is not None:
-        # In a narrow range the way is a larger error, and a wrong slope a smaller one.
+        # In a narrow range the offset is a larger error, and a wrong slope a smaller one.
         sizes = jnp.minimum(sizes, jnp.maximum(jnp.abs(box.lower), jnp.abs(box.upper)))
         sizes *= jnp.sqrt(jnp.minimum(numerics.ratio(box.upper - box.lower, sizes), 1))
-    way = jnp.minimum(WAY * eps**0.5 * blur, LONGEST_WAY) * sizes
-    way *= state._settings.domain.direction(state.nfev)
-    steps = way * eps ** (1 / 6)
+    offset = jnp.minimum(OFFSET * eps**0.5 * factor, LONGEST_OFFSET) * sizes
+    offset *= state._settings.domain.direction(state.nfev)
+    steps = offset * eps ** (1 / 6)
     if box is None:
-        return way, steps
-    way = _fitted(x, way, SHORTEST_WAY, box)
-    return way, _fitted(x + way, steps, SHORTEST_STEP, box)
+        return offset, steps
+    offset = _fitted(x, offset, SHORTEST_OFFSET, box)
+    return offset, _fitted(x + offset, steps, SHORTEST_STEP, box)
 
 
 def combined(factors: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ class Cuts(NamedTuple):
     point: np.ndarray
     values: np.ndarray
     slopes: np.ndarray
-    way: np.ndarray  # from the trial, before rounding
+    offset: np.ndarray  # from the trial, before rounding
 
 
 class Differences:
@@ -82,10 +82,10 @@ class Differences:
         """Beside `state.trial`, where the functions have `values`, and matter by `weights`."""
         x = np.asarray(state._asked)
         scales = (rounded(combined(weights, a), x.dtype) for a in (np.abs(values), self._slopes))
-        way, steps = map(np.asarray, _plan(state, *scales))
-        point, slopes = x + way, np.zeros_like(self._slopes)
+        offset, steps = map(np.asarray, _plan(state, *scales))
+        point, slopes = x + offset, np.zeros_like(self._slopes)
         if not is_finite:
-            return Cuts(x, values, slopes + np.nan, way)
+            return Cuts(x, values, slopes + np.nan, offset)
         there, ends = self._values(point), point + steps
         # A variable that its bounds leave no step keeps a slope of 0.
         for index in np.flatnonzero((ends != point) | (state._settings.box is None)):
@@ -94,7 +94,7 @@ class Differences:
             moved = self._values(other)
             with np.errstate(all="ignore"):  # a slope that is not finite is probed past
                 slopes[:, index] = rounded(moved - there, x.dtype) / (ends[index] - point[index])
-        return Cuts(point, there, slopes, way)
+        return Cuts(point, there, slopes, offset)
 
     def remember(self, cuts: Cuts) -> None:
         """Those beside a best point."""
@@ -103,7 +103,7 @@ class Differences:
         self._slopes = np.where(known[:, None], recent, self._slopes)
 
     def noise(self, cuts: Cuts, weights: np.ndarray) -> float:
-        """What to declare, for how far the way may move the weighted sum of the functions."""
-        slopes = rounded(combined(weights, self._slopes), cuts.way.dtype)
-        with np.errstate(over="ignore"):  # on a run-away
-            return NOISY_SHARE * float(np.linalg.norm(slopes * cuts.way))
+        """What to declare, for how far the offset may move the weighted sum of the functions."""
+        slopes = rounded(combined(weights, self._slopes), cuts.offset.dtype)
+        with np.errstate(over="ignore"):  # where the solve diverges
+            return NOISY_SHARE * float(np.linalg.norm(slopes * cuts.offset))

@@ -14,7 +14,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.method import Method
-from jax_rpb.interop import _landing
+from jax_rpb.interop import _optax_bounds
 from jax_rpb.program import devices, internals
 from jax_rpb.program.box import Bounds
 from jax_rpb.program.noise import Noise
@@ -126,9 +126,11 @@ def _update(
         state = step(moved_to(state, point), value, subgradient)
         updates, status = jax.tree.map(jnp.subtract, state.trial, point), state.status
     else:
-        state, updates, is_under_way = _landing.bounded_step(state, point, value, subgradient)
+        state, updates, is_short_of_bound = _optax_bounds.bounded_step(
+            state, point, value, subgradient
+        )
         # A loop that stops with the solve must not leave the parameters short of a bound.
-        waits = is_under_way & (old.status == int(Status.RUNNING))
+        waits = is_short_of_bound & (old.status == int(Status.RUNNING))
         status = first_status((waits, Status.RUNNING), otherwise=state.status)
     count = optax.safe_increment(old.count)
     return _like(grad, updates), _wrap(state, status, count, _like(old.grad, grad))

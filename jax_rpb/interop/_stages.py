@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jax_rpb.interop._black_box import rounded
-from jax_rpb.interop._differences import WAY
+from jax_rpb.interop._differences import OFFSET
 from jax_rpb.interop._problem import Problem, in_dtype
 from jax_rpb.interop._steps import Found, Oracle
 from jax_rpb.program.layout import Layout
@@ -22,12 +22,12 @@ from jax_rpb.solve.constraints.penalty import Terms
 from jax_rpb.solve.constraints.stages import ExactPenalty
 from jax_rpb.solve.constraints.statement import Outputs, Shapes
 from jax_rpb.solve.loops.python import PythonLoop, Stepper
-from jax_rpb.solve.plan import Phase, Progress
+from jax_rpb.solve.plan import Interim, Phase
 from jax_rpb.solve.step.handover import Handover, concluded, resumed
 from jax_rpb.solve.step.settings import Settings, checked_settings
 from jax_rpb.solve.step.state import State
 
-RESOLVED = 0.1  # of the way to a differenced cut: the least violation that counts
+RESOLVED = 0.1  # of the offset of a differenced cut: the least violation that counts
 
 Observer = Callable[[State, Found], None]  # called after each step. It may raise
 
@@ -86,18 +86,18 @@ class _BlackBoxLoop(PythonLoop):
         return dataclasses.replace(self, terms=terms)
 
     def _stepper(
-        self, settings: Settings, budget: Array | int, before: Progress
+        self, settings: Settings, budget: Array | int, before: Interim
     ) -> contextlib.AbstractContextManager[Stepper]:
         return contextlib.nullcontext(_Steps(self, settings, before.handover(budget)))
 
-    def _loss_at(self, x: Array, before: Progress) -> tuple[Array, PyTree]:
+    def _loss_at(self, x: Array, before: Interim) -> tuple[Array, PyTree]:
         point = np.asarray(x)
         found = Found(self.problem.loss.values(point).item(), self.problem.values(point), None)
         outputs = _outputs(self.problem, found, point.dtype)
         return outputs.value, outputs
 
 
-def _unmoved(problem: Problem, settings: Settings, before: Progress) -> tuple[Solution, Found]:
+def _unmoved(problem: Problem, settings: Settings, before: Interim) -> tuple[Solution, Found]:
     """The value at the start, for a budget that pays for no differences."""
     solution = _resumed(settings, before.handover(1)).solution
     value = problem.loss.values(np.asarray(solution.x)).item()
@@ -114,14 +114,14 @@ def solve(
     cost, left, count = 1, int(settings.max_evals), sum(problem.sizes)
     if budget is not None:
         cost, left = problem.cost(x0.size), left - problem.loss.calls
-    before = Progress.before(x0, settings, x0.dtype, count)
+    before = Interim.before(x0, settings, x0.dtype, count)
     if count:
         # One step is kept back: for a stage to round its share up, or for the result's `jac`.
         stage = dataclasses.replace(settings, max_evals=max(left - cost, 1), payload=count)
         tol = settings.tol
         if not all(constraint.has_slopes for constraint in problem.constraints):
             # The noise of differences grows with the weights, so none would close a smaller gap.
-            tol = max(tol, RESOLVED * WAY * settings.layout.eps**0.5)
+            tol = max(tol, RESOLVED * OFFSET * settings.layout.eps**0.5)
         phase = Phase(ExactPenalty((Phase(stage),), tol, is_first=True))
     elif left < cost and not problem.loss.has_slopes:
         return _unmoved(problem, settings, before)

@@ -46,14 +46,14 @@ class Box(NamedTuple):
     def blocks(self, point: Array, step: Array) -> Array:
         return (step != 0) & (self.room(point, step) <= 0)
 
-    def turned(self, point: Array, step: Array) -> Array:
+    def reflected(self, point: Array, step: Array) -> Array:
         """`step`, with an entry reversed where it leaves the box and has more room backwards."""
         ahead = self.room(point, step)
         return jnp.where((ahead < jnp.abs(step)) & (ahead < self.room(point, -step)), -step, step)
 
     def inset(self, point: Array) -> Array:
         lengths = INSET * jnp.minimum(self.upper - self.lower, jnp.maximum(jnp.abs(point), 1))
-        return point + jnp.where(self.touches(point), self.turned(point, lengths), 0)
+        return point + jnp.where(self.touches(point), self.reflected(point, lengths), 0)
 
 
 def _is_one_limit(node: Any) -> bool:

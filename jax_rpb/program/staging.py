@@ -21,7 +21,7 @@ CACHE_SIZE = 256
 # A callback that is made anew at each trace makes a program that is never found again, and which
 # holds all that the callback does. So a program with callbacks is kept among few until it recurs.
 SEEN_ONCE = 8
-VARIANTS = 64  # of one program: drivers, methods, options and devices
+VARIANTS = 64  # of one program: loops, methods, options and devices
 
 
 class Program:

@@ -83,7 +83,7 @@ class Outer(abc.ABC):
     plan: Plan
 
     @abc.abstractmethod
-    def run(self, loop: "Loop", before: "Progress") -> "Progress": ...
+    def run(self, loop: "Loop", before: "Interim") -> "Interim": ...
 
 
 def settings_in(plan: Plan) -> Iterator[Settings]:
@@ -116,7 +116,7 @@ class Switches(NamedTuple):
     progress: bool = False
 
 
-class Progress(NamedTuple):
+class Interim(NamedTuple):
     """A solve between two phases. Its points are flat."""
 
     solution: Solution  # with the counts of the whole solve, and no history
@@ -183,22 +183,22 @@ class Loop(abc.ABC):
     must know which members of a batch are still at work.
     """
 
-    def run(self, plan: Plan, before: Progress) -> Progress:
+    def run(self, plan: Plan, before: Interim) -> Interim:
         first, rest = plan[0], plan[1:]
         after = self.run_phase(first, before)
         if not rest:
             return after
         return self.when(self.admits(rest[0], after), lambda loop, now: loop.run(rest, now), after)
 
-    def run_phase(self, phase: Phase, before: Progress) -> Progress:
+    def run_phase(self, phase: Phase, before: Interim) -> Interim:
         if isinstance(phase.method, Outer):
             return phase.method.run(self, before)
         return self.iterate(phase.method, phase.budget, before)
 
-    def admits(self, phase: Phase, so_far: Progress) -> Array:
+    def admits(self, phase: Phase, so_far: Interim) -> Array:
         return phase.condition(so_far.ending, phase.method)
 
-    def evaluate(self, x: Array, before: Progress, method: int) -> tuple[Array, PyTree, Progress]:
+    def evaluate(self, x: Array, before: Interim, method: int) -> tuple[Array, PyTree, Interim]:
         """The value and the aux at `x`, counted for the method with that code."""
         value, aux = self._loss_at(x, before)
         so_far = (before.ending, before.solution._phases)
@@ -206,7 +206,7 @@ class Loop(abc.ABC):
         return value, aux, self._recorded(row, before).with_fields(nfev=nfev, _phases=phases)
 
     @abc.abstractmethod
-    def iterate(self, settings: Settings, budget: Array | int, before: Progress) -> Progress:
+    def iterate(self, settings: Settings, budget: Array | int, before: Interim) -> Interim:
         """One method's steps, until it ends."""
 
     @abc.abstractmethod
@@ -228,8 +228,8 @@ class Loop(abc.ABC):
         """As `lax.scan`."""
 
     @abc.abstractmethod
-    def _loss_at(self, x: Array, before: Progress) -> tuple[Array, PyTree]: ...
+    def _loss_at(self, x: Array, before: Interim) -> tuple[Array, PyTree]: ...
 
-    def _recorded(self, row: Rows, before: Progress) -> Progress:
+    def _recorded(self, row: Rows, before: Interim) -> Interim:
         """With that row in the history, if there is one."""
         return before

@@ -15,7 +15,7 @@ from jax_rpb.program.oracle import Oracle
 from jax_rpb.solution import Certificate, Solution, Status, status_code
 from jax_rpb.solve.constraints.penalty import excesses
 from jax_rpb.solve.constraints.statement import Outputs, Shapes
-from jax_rpb.solve.plan import Plan, Progress, first_settings
+from jax_rpb.solve.plan import Interim, Plan, first_settings
 from jax_rpb.solve.step.carry import Rows
 
 _unflatten = jax.jit(Layout.unflatten)
@@ -25,10 +25,10 @@ def is_constrained(oracle: Oracle) -> bool:
     return isinstance(oracle.outputs[2], Outputs)
 
 
-def before(x0: Array, plan: Plan, oracle: Oracle) -> Progress:
+def before(x0: Array, plan: Plan, oracle: Oracle) -> Interim:
     value, _, aux = oracle.outputs
     count = aux.values.size if is_constrained(oracle) else 0
-    return Progress.before(x0, first_settings(plan), value.dtype, count)
+    return Interim.before(x0, first_settings(plan), value.dtype, count)
 
 
 @jax.jit

@@ -26,7 +26,7 @@ _NEW_IN_5 = dict.fromkeys(("first_value", "slope", "nonconvex", "unproved"), 0)
 
 
 def _fields(like: Any) -> list[set[str]]:
-    """For each leaf, the fields of a `State` that it lies under. An adapter may have sealed one."""
+    """For each leaf, the fields of a `State` that it lies under, even of a flattened one."""
 
     def is_state(node: Any) -> bool:
         return isinstance(node, State) or hasattr(node, "_opened")

@@ -11,7 +11,7 @@ from jax import Array
 
 from jax_rpb import derivative, numerics
 from jax_rpb.bundle.adaptive import Adaptive
-from jax_rpb.derivative import End, Linearised, Verdict
+from jax_rpb.derivative import End, Linearised, Validity
 from jax_rpb.multipliers.split import Split
 from jax_rpb.program import kinks, sharding
 from jax_rpb.program.oracle import Oracle, Parameters
@@ -24,11 +24,11 @@ from jax_rpb.solve.loops.batching import sequentially
 from jax_rpb.solve.plan import (
     Ending,
     Inputs,
+    Interim,
     Loop,
     Outer,
     Phase,
     Plan,
-    Progress,
     Switches,
     first_settings,
     main_settings,
@@ -49,7 +49,7 @@ class _Pass(Outer):
     is_reported: Any  # or else only the derivative sees where it ends
     is_needed: Any
 
-    def run(self, loop: Loop, before: Progress) -> Progress:
+    def run(self, loop: Loop, before: Interim) -> Interim:
         fresh = before.restarted_at(before.next_start).with_fields(nfev=jnp.zeros((), jnp.int32))
         after = loop.run(self.plan, fresh)
         shown = numerics.select(self.is_reported, after, before)
@@ -116,7 +116,7 @@ def _linearised(
 
 def _solve(
     oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches
-) -> tuple[Solution, Verdict]:
+) -> tuple[Solution, Validity]:
     def run(parameters: Parameters, inputs: Inputs) -> Solution:
         return _run(oracle, parameters, inputs, switches)[0]
 
@@ -125,8 +125,8 @@ def _solve(
 
     linearised = functools.partial(_linearised, oracle, switches=switches)
     solve = derivative.differentiable(run, linearised, oracle, own_aux)
-    flat, verdict = solve(parameters, main_settings(inputs.plan).box, inputs)
-    return results.shaped(flat, oracle), verdict
+    flat, validity = solve(parameters, main_settings(inputs.plan).box, inputs)
+    return results.shaped(flat, oracle), validity
 
 
 def _out_specs(inputs: Inputs) -> PyTree:

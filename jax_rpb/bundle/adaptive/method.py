@@ -145,11 +145,11 @@ class Adaptive(Method[Iterate]):
     def _payload(self, now: Iterate) -> Array | None:
         return now.payload
 
-    def _fall(self, now: Iterate) -> Array:
+    def _decrease(self, now: Iterate) -> Array:
         return now.memory.progress.highest - now.best_value
 
     def _inheriting(self, first: Iterate, inherited: Inherited) -> Iterate:
-        progress = first.memory.progress._replace(highest=inherited.fall)
+        progress = first.memory.progress._replace(highest=inherited.decrease)
         memory = first.memory._replace(start_size=inherited.start_size, progress=progress)
         return first._replace(memory=memory, suspect=inherited.suspect)
 
@@ -278,7 +278,7 @@ def _decide(now: Iterate, thresholds: Thresholds, context: Context) -> Iterate:
         nonconvex=state.nonconvex | (now.eta > 0),
         unproved=jnp.where(is_success(decision.status), ~evidence.proves, state.unproved),
     )
-    diverges = numerics.has_run_away(now.centre, memory.start_size)
+    diverges = numerics.has_diverged(now.centre, memory.start_size)
     diverges |= _is_about_to_overflow(now.value, progress.highest)
     return now._replace(
         mu=jnp.where(decision.passed, now.mu / stopping.MU_REDUCTION, now.mu),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.core import survey
+from jax_rpb.core import sampling
 from jax_rpb.core.domain import Domain
 from jax_rpb.program.kinks import Reading
 from jax_rpb.program.oracle import Parameters
@@ -108,8 +108,8 @@ class Saddle:
             at_x = found.value.astype(x.dtype), found.gradient, found.sizes
             at_x = numerics.select(count == 0, at_x, samples.at_x)
             change = jnp.where(count < UNPENALISED_POINTS, jnp.abs(found.gradient - at_x[1]), 0)
-            slopes = _larger(samples.slopes, jnp.abs(found.gradient), change / survey.REACH)
-            sizes = _larger(samples.sizes, found.sizes, (found.sizes - at_x[2]) / survey.REACH)
+            slopes = _larger(samples.slopes, jnp.abs(found.gradient), change / sampling.REACH)
+            sizes = _larger(samples.sizes, found.sizes, (found.sizes - at_x[2]) / sampling.REACH)
             return _Samples(slopes, sizes, at_x, self.joined(found.multipliers)), None
 
         zeros = jnp.zeros_like(x), jnp.zeros(len(middles), x.dtype)
@@ -117,11 +117,11 @@ class Saddle:
 
         def around(_: Array, last: tuple[Array, _Samples]) -> tuple[Array, _Samples]:
             """The second time, the slopes have shown which variables are in tiny units."""
-            variables = survey.by_effect(last[0], x, last[1].at_x[0], last[1].slopes)
-            points = jnp.concatenate([x[None], survey.points(x, variables, self.domain), x[None]])
+            variables = sampling.by_effect(last[0], x, last[1].at_x[0], last[1].slopes)
+            points = jnp.concatenate([x[None], sampling.points(x, variables, self.domain), x[None]])
             return variables, jax.lax.scan(evaluate, nothing, (jnp.arange(len(points)), points))[0]
 
-        first = survey.sizes_at(x, start, self.domain), nothing
+        first = sampling.sizes_at(x, start, self.domain), nothing
         variables, samples = jax.lax.fori_loop(0, 2, around, first)
         return Scales(
             variables, samples.slopes, jnp.where(samples.sizes > 0, samples.sizes, 1)

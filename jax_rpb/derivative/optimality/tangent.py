@@ -15,7 +15,7 @@ from jax_rpb.derivative.ending import SplitEnd
 from jax_rpb.derivative.optimality.polishing import Polished, polish
 from jax_rpb.derivative.optimality.saddle import Saddle, Scales
 from jax_rpb.derivative.optimality.system import System, system
-from jax_rpb.derivative.refusals import Verdict
+from jax_rpb.derivative.refusals import Validity
 from jax_rpb.multipliers.split.method import has_room_for_a_matrix
 from jax_rpb.program import kinks
 from jax_rpb.program.oracle import Oracle, Parameters
@@ -43,7 +43,7 @@ class _Point(NamedTuple):
 class Linearisation:
     saddle: Saddle
     scales: Scales
-    settled: Polished
+    polished: Polished
     system: System
     rough: _Point  # for the loss's own derivative
     is_sound: Array
@@ -74,7 +74,7 @@ class Linearisation:
         return changes.of(lagrangian, at.x, self._on_bounds(changes, at))
 
     def tangents(self, changes: Changes) -> Tangents:
-        at, n = self.settled, self.settled.x.size
+        at, n = self.polished, self.polished.x.size
         penalties, bound_dot = at.base_penalty / self.scales.kinks, self._on_bounds(changes, at)
 
         def slopes(x: Array, parameters: Parameters) -> Array:
@@ -95,8 +95,8 @@ class Linearisation:
             both_dot += jnp.concatenate([bound_dot, jnp.zeros_like(at.estimates)])
         both = jnp.concatenate([at.x, at.estimates])
         multipliers = (changes.of(constraint_multipliers, both, both_dot),) if self.extras else ()
-        verdict = Verdict(self.is_sound & self.system.holds, self.is_sound & self.rough.holds)
-        return Tangents(both_dot[:n], self._of_fun(changes), multipliers, verdict)
+        validity = Validity(self.is_sound & self.system.holds, self.is_sound & self.rough.holds)
+        return Tangents(both_dot[:n], self._of_fun(changes), multipliers, validity)
 
     def requiring(self, condition: Array) -> "Linearisation":
         return dataclasses.replace(self, is_sound=self.is_sound & condition)
@@ -120,7 +120,7 @@ def linearised(
     x, split = found.x, found.split
     if split is not None:
         x, estimates = numerics.select(
-            split.stands, (split.x, saddle.joined(split.multipliers)), (x, estimates)
+            split.has_converged, (split.x, saddle.joined(split.multipliers)), (x, estimates)
         )
 
     def polished(wanted: Array) -> Polished:
@@ -139,7 +139,9 @@ def linearised(
     if split is not None and found.split_is_first:
         # Apart from `accurate`, so that the compiler drops that if only the loss is differentiated.
         active = jnp.zeros(x.shape, bool) if box is None else box.touches(x)
-        others = roughly(polished(found.is_sound & ~split.stands))
-        rough = numerics.select(split.stands, _Point(x, estimates, active, split.stands), others)
+        others = roughly(polished(found.is_sound & ~split.has_converged))
+        rough = numerics.select(
+            split.has_converged, _Point(x, estimates, active, split.has_converged), others
+        )
     linear = system(saddle, parameters, scales, accurate)
     return Linearisation(saddle, scales, accurate, linear, rough, found.is_sound, extras)

@@ -11,7 +11,7 @@ from jax_rpb.derivative.ending import End
 from jax_rpb.derivative.probing.batches import map_rows
 from jax_rpb.derivative.probing.manifold import Manifold, find_manifold
 from jax_rpb.derivative.probing.pieces import ScaledLoss
-from jax_rpb.derivative.refusals import Verdict
+from jax_rpb.derivative.refusals import Validity
 from jax_rpb.program.oracle import Oracle
 
 Loss = Callable[[Array, list[Array]], tuple[Array, Array]]  # gives the value and the gradient
@@ -85,4 +85,4 @@ def tangents(oracle: Oracle, end: End, is_sound: Array, changes: Changes) -> Tan
         loss, manifold, end.units, moved, changes.dots, bool(oracle.axes)
     )
     holds = is_sound & manifold.holds & again
-    return Tangents(x_dot, fun_dot, (), Verdict(holds, holds))
+    return Tangents(x_dot, fun_dot, (), Validity(holds, holds))

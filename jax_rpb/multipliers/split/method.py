@@ -107,7 +107,7 @@ class Split(Method[Iterate]):
         found = reading.relax(x, parameters, own, penalties[:count])
         multipliers = _reshaped(found.multipliers, estimates)
         sizes = jnp.pad(found.sizes, (0, len(penalties) - count))
-        details = Details(found.smoothed, multipliers, sizes, found.concavity)
+        details = Details(found.augmented, multipliers, sizes, found.concavity)
         return found.value, found.gradient, found.aux, details
 
     def _question(self, now: Iterate) -> tuple[Any, ...]:
@@ -140,11 +140,11 @@ class Split(Method[Iterate]):
     def _payload(self, now: Iterate) -> Array | None:
         return now.payload
 
-    def _fall(self, now: Iterate) -> Array:
+    def _decrease(self, now: Iterate) -> Array:
         return now.record.highest - now.best_value
 
     def _inheriting(self, first: Iterate, inherited: Inherited) -> Iterate:
-        record = first.record._replace(highest=inherited.fall, start_size=inherited.start_size)
+        record = first.record._replace(highest=inherited.decrease, start_size=inherited.start_size)
         return first._replace(record=record)
 
     def _resolution(self, now: Iterate) -> Resolution:

@@ -76,14 +76,14 @@ def step(now: Iterate, answer: Answer, context: Context) -> Iterate:
     factor = _penalty_factor(now, errors, slopes)
     now = now._replace(record=record._replace(error=jnp.abs(error)))
     record, is_idle = _with_progress(now, jnp.maximum(errors, slopes), context)
-    has_diverged = numerics.has_run_away(now.centre, record.start_size)
+    has_diverged = numerics.has_diverged(now.centre, record.start_size)
     # The centre has converged above the best point: on a saddle, or in a worse basin.
     is_stuck = (now.inner.steps == 0) & (now.value - now.best_value > record.threshold)
     returns = (slopes <= 1) & (is_stuck | ((errors > 1) & (error < 0)))
     return now._replace(
         trial=jnp.where(returns, now.best, now.centre),
         status=first_status(
-            (numerics.has_run_away(now.best, record.start_size), Status.UNBOUNDED),
+            (numerics.has_diverged(now.best, record.start_size), Status.UNBOUNDED),
             (is_idle | has_diverged, Status.STALLED),
         ),
         query=jnp.where(passes, query_code(Query.TEST), query_code(Query.CENTRE)),

@@ -173,7 +173,7 @@ def _moved(now: Iterate, there: Linear, context: Context) -> Iterate:
     violation = jnp.max(there.violations / now.scales)
     is_best = passes | (violation <= jnp.maximum(now.violation, TOLERATED_VIOLATION))
     kept = now._replace(best=now.centre, best_value=now.value, violation=violation)
-    diverges = numerics.has_run_away(now.centre, numerics.size_of(now.start))
+    diverges = numerics.has_diverged(now.centre, numerics.size_of(now.start))
     return numerics.select(is_best, kept, now)._replace(
         serious=is_best & ~context.first,
         is_test=passes,

@@ -26,8 +26,8 @@ class Relaxed(NamedTuple):
 
     value: Array
     aux: PyTree
-    smoothed: Array  # the augmented Lagrangian
-    gradient: Array  # of `smoothed`, with any payload as in `Oracle.answer`
+    augmented: Array  # the augmented Lagrangian
+    gradient: Array  # of `augmented`, with any payload as in `Oracle.answer`
     multipliers: tuple[Array, ...]  # each kink's best u
     sizes: Array  # the root mean square of each z in the true loss, less any common shift
     concavity: Array  # the sum of |weight| (kink - u . z), over negative weights
@@ -53,7 +53,7 @@ class Reading:
     _schedule: _Schedule | None = None
 
     def relax(
-        self, x: Array, parameters: Parameters, centres: tuple[Array, ...], stiffness: Array
+        self, x: Array, parameters: Parameters, estimates: tuple[Array, ...], penalties: Array
     ) -> Relaxed:
         """One pass through the loss, for a multiplier estimate and a penalty parameter per kink.
 
@@ -68,7 +68,7 @@ class Reading:
 
         def run(x: Array, zeros: list[Array], last: list[Array]) -> tuple[Array, Any]:
             given = with_last(parameters, last)
-            values, envelopes = _run(schedule, x, given, centres, stiffness, zeros)
+            values, envelopes = _run(schedule, x, given, estimates, penalties, zeros)
             sizes = []
             for node, kink in schedule.kinks.items():
                 arguments = prepared((values[a] for a in kink.arguments), working_dtype(node))
@@ -76,7 +76,7 @@ class Reading:
             outputs = [values[node] for node in schedule.outputs]
             return values[schedule.augmented], (outputs, envelopes, jnp.stack(sizes))
 
-        (smoothed, (outputs, envelopes, sizes)), (gradient, weights, payload) = jax.value_and_grad(
+        (augmented, (outputs, envelopes, sizes)), (gradient, weights, payload) = jax.value_and_grad(
             run, (0, 1, 2), has_aux=True
         )(x, self.zeros(), parameters[-1:] if self._oracle.payload else [])
         gradient = jnp.concatenate([gradient, *payload])
@@ -86,8 +86,8 @@ class Reading:
             concave = jnp.where(weights[k] < 0, -weights[k] * one.duality_gap, 0)
             concavity += jnp.sum(concave).astype(dtype)
         multipliers = tuple(one.multiplier for one in envelopes)
-        smoothed = smoothed.astype(dtype)
-        return Relaxed(value, aux, smoothed, gradient, multipliers, sizes, concavity)
+        augmented = augmented.astype(dtype)
+        return Relaxed(value, aux, augmented, gradient, multipliers, sizes, concavity)
 
     def augmented_lagrangian(
         self,

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.core import survey
+from jax_rpb.core import sampling
 from jax_rpb.core.domain import Domain
 from jax_rpb.derivative import Linearised, optimality
 from jax_rpb.program.oracle import Oracle, Parameters
@@ -27,16 +27,16 @@ def linearised(
         value, found = oracle.loss(point, parameters)
         return value.astype(x.dtype), found.values
 
-    sizes = survey.sizes_at(x, x0, domain)
-    beside = survey.points(x, sizes, domain)[0]
+    sizes = sampling.sizes_at(x, x0, domain)
+    beside = sampling.points(x, sizes, domain)[0]
     pull_back = jax.vjp(values_at, beside)[1]
     one, multipliers = jnp.ones((), x.dtype), solution.multipliers[0]
     slopes = abs(pull_back((one, 0 * multipliers))[0]) + abs(pull_back((0 * one, multipliers))[0])
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-    sizes = survey.by_effect(sizes, x, solution.fun.astype(x.dtype), slopes)
-    points = survey.points(x, sizes, domain)
+    sizes = sampling.by_effect(sizes, x, solution.fun.astype(x.dtype), slopes)
+    points = sampling.points(x, sizes, domain)
     losses, values = jax.lax.map(values_at, jnp.concatenate([x[None], points]))
-    slope, scales = (jnp.where(v > 0, v, 1) for v in map(survey.variation, (losses, values)))
+    slope, scales = (jnp.where(v > 0, v, 1) for v in map(sampling.variation, (losses, values)))
     limits = oracle.loss(x, parameters)[1].limits
     weights = steering.WEIGHT_MARGIN * jnp.maximum(
         jnp.abs(multipliers), LEAST_WEIGHT * slope / scales
@@ -49,6 +49,6 @@ def linearised(
         penalty.derived(oracle).lagrangian, parameters, domain, found, extras
     )
     # With too small a weight, the polishing would have left the constraints.
-    over = penalty.excesses(values_at(linear.settled.x)[1], limits)
+    over = penalty.excesses(values_at(linear.polished.x)[1], limits)
     is_feasible = jnp.all(over <= POLISHED_VIOLATION * linear.saddle.accuracy * spans)
     return Linearised(solution, linear.requiring(is_feasible).tangents)

@@ -1,4 +1,4 @@
-"""The exact penalty method. Each stage surveys the scales, sets the weights, and solves."""
+"""The exact penalty method. Each stage samples the scales, sets the weights, and solves."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.core import survey
+from jax_rpb.core import sampling
 from jax_rpb.solution import Certificate, PyTree, Solution, Status
 from jax_rpb.solve.constraints import steering
 from jax_rpb.solve.constraints.penalty import Terms
 from jax_rpb.solve.constraints.steering import Objective, Steering
-from jax_rpb.solve.plan import Loop, Outer, Progress, first_settings, main_settings
+from jax_rpb.solve.plan import Interim, Loop, Outer, first_settings, main_settings
 from jax_rpb.solve.step.settings import Settings
 
 T = TypeVar("T")
-_Stages = tuple[Steering, Progress]
+_Stages = tuple[Steering, Interim]
 
 
 def _compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -28,7 +28,7 @@ def _compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 
 _begin, _ended = _compiled(steering.begin), _compiled(steering.ended)
-_surveyed = _compiled(steering.surveyed)
+_sampled = _compiled(steering.sampled)
 
 
 @_compiled
@@ -42,11 +42,11 @@ def _is_running(now: Steering) -> Array:
 
 
 @_compiled
-def _survey(now: Steering, nfev: Array, settings: Settings) -> tuple[Array, Array]:
-    """Whether the budget allows one, and its points."""
-    sizes = survey.sizes_at(now.end.x, now.x0, settings.domain)
-    points = survey.points(now.end.x, sizes, settings.domain)
-    return nfev + survey.POINTS <= settings.max_evals, points
+def _sample_points(now: Steering, nfev: Array, settings: Settings) -> tuple[Array, Array]:
+    """Whether the budget allows them, and the points."""
+    sizes = sampling.sizes_at(now.end.x, now.x0, settings.domain)
+    points = sampling.points(now.end.x, sizes, settings.domain)
+    return nfev + sampling.POINTS <= settings.max_evals, points
 
 
 @_compiled
@@ -75,34 +75,34 @@ class ExactPenalty(Outer):
     tol: Any  # on the violations
     is_first: bool = dataclasses.field(metadata={"static": True})  # no phase has evaluated x0
 
-    def run(self, loop: Loop, before: Progress) -> Progress:
+    def run(self, loop: Loop, before: Interim) -> Interim:
         settings = dataclasses.replace(main_settings(self.plan), tol=self.tol)
         method = first_settings(self.plan).method_code
 
-        def with_survey(points: Array, loop: Loop, stages: _Stages) -> _Stages:
-            def evaluated(progress: Progress, x: Array) -> tuple[Progress, PyTree]:
-                value, found, progress = loop.evaluate(x, progress, method)
-                return progress, (value, found.values)
+        def with_samples(points: Array, loop: Loop, stages: _Stages) -> _Stages:
+            def evaluated(so_far: Interim, x: Array) -> tuple[Interim, PyTree]:
+                value, found, so_far = loop.evaluate(x, so_far, method)
+                return so_far, (value, found.values)
 
-            progress, samples = loop.scan(evaluated, stages[1], points)
-            return _surveyed(stages[0], *samples), progress
+            so_far, samples = loop.scan(evaluated, stages[1], points)
+            return _sampled(stages[0], *samples), so_far
 
         def solved(terms: Terms, loop: Loop, stages: _Stages) -> _Stages:
-            now, progress = stages
-            progress = loop.penalised(terms).run(self.plan, progress.restarted_at(now.start.x))
-            return _ended(now, _bare(progress.solution)), progress
+            now, so_far = stages
+            so_far = loop.penalised(terms).run(self.plan, so_far.restarted_at(now.start.x))
+            return _ended(now, _bare(so_far.solution)), so_far
 
         def one_stage(loop: Loop, stages: _Stages) -> _Stages:
-            affordable, points = _survey(stages[0], stages[1].solution.nfev, settings)
-            now, progress = loop.when(affordable, partial(with_survey, points), stages)
-            now, terms = _next_stage(now, progress.solution.nfev, settings)
-            return loop.when(_is_running(now), partial(solved, terms), (now, progress))
+            affordable, points = _sample_points(stages[0], stages[1].solution.nfev, settings)
+            now, so_far = loop.when(affordable, partial(with_samples, points), stages)
+            now, terms = _next_stage(now, so_far.solution.nfev, settings)
+            return loop.when(_is_running(now), partial(solved, terms), (now, so_far))
 
         if self.is_first:
             x = _within_bounds(before.next_start, settings)
             value, found, before = loop.evaluate(x, before, method)
             before = before.with_fields(x=x, fun=value, aux=found)
         first = _begin(_bare(before.solution), settings), before
-        last, progress = loop.repeat(lambda stages: _is_running(stages[0]), one_stage, first)
-        certificate = _certificate(last, progress.solution.certificate)
-        return progress.with_fields(status=last.status, certificate=certificate)
+        last, so_far = loop.repeat(lambda stages: _is_running(stages[0]), one_stage, first)
+        certificate = _certificate(last, so_far.solution.certificate)
+        return so_far.with_fields(status=last.status, certificate=certificate)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.core import survey
+from jax_rpb.core import sampling
 from jax_rpb.program.box import Box
 from jax_rpb.solution import Solution, Status, first_status, is_success
 from jax_rpb.solve.constraints.penalty import Terms, excesses
@@ -41,7 +41,7 @@ class Point(NamedTuple):
     x: Array
     value: Array
     values: Array
-    loss_scale: Array  # its `survey.variation`
+    loss_scale: Array  # its `sampling.variation`
     scales: Array  # and the constraints'
 
 
@@ -83,11 +83,11 @@ def _size(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values) & (values != 0), jnp.abs(values), 1)
 
 
-def surveyed(now: Steering, losses: Array, values: Array) -> Steering:
+def sampled(now: Steering, losses: Array, values: Array) -> Steering:
     """What does not vary here keeps its scale."""
     end = now.end
-    loss_scale = survey.variation(jnp.append(losses.astype(end.x.dtype), end.value))
-    scales = survey.variation(jnp.concatenate([values, end.values[None]]))
+    loss_scale = sampling.variation(jnp.append(losses.astype(end.x.dtype), end.value))
+    scales = sampling.variation(jnp.concatenate([values, end.values[None]]))
     end = end._replace(
         loss_scale=jnp.where(loss_scale > 0, loss_scale, now.start.loss_scale),
         scales=jnp.where(scales > 0, scales, now.start.scales),
@@ -169,7 +169,7 @@ def _weighted(now: Steering, start: Point, outcome: _Outcome) -> tuple[Steering,
     wanted = jnp.maximum(
         jnp.maximum(least, needed), WEIGHT_MARGIN * start.loss_scale / start.scales
     )
-    is_close = gaps(end.values, now.limits) < survey.REACH * end.scales
+    is_close = gaps(end.values, now.limits) < sampling.REACH * end.scales
     is_excessive = jnp.any((weights > EXCESS_WEIGHT * wanted) & is_close)
     kept = jnp.where(outcome.diverged | outcome.violated, WEIGHT_GROWTH * weights, 0)
     kept = jnp.where(penalised, kept, now.minimises(Objective.FAR_SQUARES) * weights)
@@ -186,7 +186,7 @@ def planned(now: Steering, is_spent: Array, settings: Settings) -> Steering:
 
     # A second divergence may have followed the constraints, as nearly as its long steps allowed.
     before = numerics.select(was_far, now.before_divergence, now.start)
-    is_far = numerics.has_run_away(end.x, RESTORED * numerics.size_of(before.x))
+    is_far = numerics.has_diverged(end.x, RESTORED * numerics.size_of(before.x))
     is_far = (penalised & diverged) | (was_far & is_far & (end.value < before.value))
     stays_far = is_far & was_feasible & jnp.where(was_far, outcome.has_gained, now.has_diverged)
     start = numerics.select((diverged | was_far) & ~stays_far, before, end)

@@ -15,8 +15,8 @@ from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.solve import results
 from jax_rpb.solve.constraints.penalty import Terms, derived
-from jax_rpb.solve.loops.progress import Bar
-from jax_rpb.solve.plan import Inputs, Loop, Phase, Plan, Progress, Switches, first_settings
+from jax_rpb.solve.loops.bar import Bar
+from jax_rpb.solve.plan import Inputs, Interim, Loop, Phase, Plan, Switches, first_settings
 from jax_rpb.solve.step.carry import Carry, Injected, Rows, next_carry, zeros_of
 from jax_rpb.solve.step.handover import resumed
 from jax_rpb.solve.step.settings import Settings
@@ -61,7 +61,7 @@ class CompiledLoop(Loop):
         oracle = derived(self.oracle).penalised.oracle
         return dataclasses.replace(self, oracle=oracle, parameters=[*self.parameters, *terms])
 
-    def run(self, plan: Plan, before: Progress) -> Progress:
+    def run(self, plan: Plan, before: Interim) -> Interim:
         """Phases that differ only in their numbers go through one loop, to be compiled once."""
         alike: dict[Any, list[int]] = {}
         for index, phase in enumerate(plan):
@@ -69,18 +69,18 @@ class CompiledLoop(Loop):
         if len(alike) == len(plan):
             return super().run(plan, before)
 
-        def one_phase(index: Array, now: tuple[Array, Progress]) -> tuple[Array, Progress]:
-            goes_on, progress = now
-            admitted = {k: self.admits(plan[k], progress) for k in range(1, len(plan))}
+        def one_phase(index: Array, now: tuple[Array, Interim]) -> tuple[Array, Interim]:
+            goes_on, so_far = now
+            admitted = {k: self.admits(plan[k], so_far) for k in range(1, len(plan))}
             goes_on &= _chosen(index, {0: True} | admitted)
             for members in alike.values():
                 phase = _chosen(index, {k: Phase(plan[k].method, plan[k].budget) for k in members})
-                progress = self.when(
+                so_far = self.when(
                     goes_on & jnp.any(index == jnp.array(members, index.dtype)),
                     lambda loop, now, phase=phase: loop.run_phase(phase, now),  # type: ignore[misc]
-                    progress,
+                    so_far,
                 )
-            return goes_on, progress
+            return goes_on, so_far
 
         return jax.lax.fori_loop(0, len(plan), one_phase, (jnp.ones((), bool), before))[1]
 
@@ -97,7 +97,7 @@ class CompiledLoop(Loop):
 
         return self.repeat(goes_on, step, carry)
 
-    def iterate(self, settings: Settings, budget: Array | int, before: Progress) -> Progress:
+    def iterate(self, settings: Settings, budget: Array | int, before: Interim) -> Interim:
         given, (value, _, aux) = before.handover(budget), self.oracle.outputs
         carry = Carry.of(resumed(settings, given), value, aux)
         carry = self.steps(carry._replace(rows=before.rows))
@@ -105,10 +105,10 @@ class CompiledLoop(Loop):
             rows=carry.rows, note=self.note(carry.state)
         )
 
-    def _loss_at(self, x: Array, before: Progress) -> tuple[Array, PyTree]:
+    def _loss_at(self, x: Array, before: Interim) -> tuple[Array, PyTree]:
         return self.oracle.loss(x, self.parameters)
 
-    def _recorded(self, row: Rows, before: Progress) -> Progress:
+    def _recorded(self, row: Rows, before: Interim) -> Interim:
         nfev = before.solution.nfev
         self._show(nfev + 1, row.history.centre_value, row.history.predicted_decrease)
         return before._replace(rows=before.rows and before.rows.with_row(nfev, row))

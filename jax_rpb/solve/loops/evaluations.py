@@ -27,12 +27,12 @@ class Call(NamedTuple):
     keeps_rows: bool
 
 
-class Query(NamedTuple):
+class Request(NamedTuple):
     x: Array  # it may be padded
     question: tuple[Any, ...]  # see `Method._question`
 
 
-class Answer(NamedTuple):
+class Reply(NamedTuple):
     numbers: Array  # the value, the subgradient and any payload: each further array would cost time
     details: list[Any]
 
@@ -52,24 +52,24 @@ def on_device(parameter: Any, place: Any) -> Any:
 
 
 class _Loss:
-    """It takes the query, the count, the leaves of `errors`, and the parameters."""
+    """It takes the request, the count, the leaves of `errors`, and the parameters."""
 
     def __init__(self, oracle: Oracle, evaluate: Evaluate, errors: Any, arguments: Any) -> None:
         size, drawn = oracle.layout.size, errors.num_leaves
 
-        def minimize_loss(query: Query, nfev: Array, *arguments: Any) -> tuple[Answer, PyTree]:
+        def minimize_loss(request: Request, nfev: Array, *arguments: Any) -> tuple[Reply, PyTree]:
             injected, parameters = errors.unflatten(arguments[:drawn]), list(arguments[drawn:])
-            x, question = query.x[:size], query.question
+            x, question = request.x[:size], request.question
             value, slopes, aux, *details = ask(
                 evaluate, oracle, x, question, parameters, injected, nfev
             )
-            padding = jnp.zeros(len(query.x) - size, x.dtype)
+            padding = jnp.zeros(len(request.x) - size, x.dtype)
             parts = (value[None], slopes[:size], padding, slopes[size:])
             dtype = max(x.dtype, value.dtype, key=lambda dtype: dtype.itemsize)
-            return Answer(jnp.concatenate([part.astype(dtype) for part in parts]), details), aux
+            return Reply(jnp.concatenate([part.astype(dtype) for part in parts]), details), aux
 
         self._traced = jax.jit(minimize_loss).trace(*arguments)
-        self.answer_types: Answer = self._traced.out_info[0]
+        self.reply_types: Reply = self._traced.out_info[0]
         self.is_pure = jaxprs.is_self_contained(self._traced.jaxpr)
 
     @functools.cached_property
@@ -80,19 +80,19 @@ class _Loss:
 class Evaluations:
     """Those of one phase, one at a time. Each one's aux is kept under its number."""
 
-    def __init__(self, call: Call, settings: Settings, query_types: Query, nfev: int) -> None:
+    def __init__(self, call: Call, settings: Settings, request_types: Request, nfev: int) -> None:
         (program, parameters), (injected, errors) = call.loss, jax.tree.flatten(call.injected)
         self._arguments, self._count, self._is_random = [*injected, *parameters], nfev, injected
         self.aux: dict[int, PyTree] = {}
 
-        evaluate, types = settings.method._evaluate, jax.tree.leaves(query_types)
+        evaluate, types = settings.method._evaluate, jax.tree.leaves(request_types)
         self._loss: _Loss = program.compiled.find_or_make(
             (evaluate, errors, *types, *map(jax.typeof, injected), jax.default_device.value),
             lambda: _Loss(
-                program.oracle, evaluate, errors, (query_types, self._number(), *self._arguments)
+                program.oracle, evaluate, errors, (request_types, self._number(), *self._arguments)
             ),
         )
-        self.answer_types, self.are_pure = self._loss.answer_types, self._loss.is_pure
+        self.reply_types = self._loss.reply_types
 
     def compile(self) -> None:
         require_one_device(self._loss.call)
@@ -100,15 +100,15 @@ class Evaluations:
     def _number(self) -> Any:
         return np.int32(self._count) if self._is_random else None
 
-    def at(self, query: Query) -> Answer:
-        """The next answer. It is waited for if it calls back into Python, and so may raise."""
-        answer, aux = self._loss.call(query, self._number(), *self._arguments)
-        if not self.are_pure:
-            answer.numbers.block_until_ready()
+    def at(self, request: Request) -> Reply:
+        """The next reply. It is waited for if it calls back into Python, and so may raise."""
+        reply, aux = self._loss.call(request, self._number(), *self._arguments)
+        if not self._loss.is_pure:
+            reply.numbers.block_until_ready()
         if aux is not None:
             self.aux[self._count] = aux
         self._count += 1
-        return answer
+        return reply
 
-    def forget(self, before: int, but: list[int]) -> None:
-        self.aux = {k: aux for k, aux in self.aux.items() if k >= before or k in but}
+    def keep_only(self, numbers: list[int]) -> None:
+        self.aux = {number: aux for number, aux in self.aux.items() if number in numbers}

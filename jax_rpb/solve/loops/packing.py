@@ -1,4 +1,7 @@
-"""A pytree as a few arrays. A compiled call takes microseconds for each one that it is passed."""
+"""A pytree as a few arrays, since a compiled call takes microseconds for each that it is passed.
+
+A small plain solve takes a quarter longer without it.
+"""
 
 from collections.abc import Hashable
 from typing import Any

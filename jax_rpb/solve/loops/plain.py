@@ -16,13 +16,13 @@ from jax_rpb.solution import PyTree, Solution
 from jax_rpb.solve import results
 from jax_rpb.solve.constraints.penalty import Terms, derived
 from jax_rpb.solve.loops import salvage
+from jax_rpb.solve.loops.bar import Bar
 from jax_rpb.solve.loops.chunks import Chunks
 from jax_rpb.solve.loops.evaluations import Call, SpansDevicesError, on_device
 from jax_rpb.solve.loops.interrupts import DeferredInterrupt
-from jax_rpb.solve.loops.progress import Bar
 from jax_rpb.solve.loops.python import PythonLoop, Stepper, stacked
 from jax_rpb.solve.loops.shared_step import SharedSteps, for_sharing
-from jax_rpb.solve.plan import Inputs, Progress, Switches
+from jax_rpb.solve.plan import Inputs, Interim, Switches
 from jax_rpb.solve.step.carry import Rows
 from jax_rpb.solve.step.settings import Settings
 
@@ -38,7 +38,7 @@ class _Record:
 
     rows: list[Rows] | None
     bar: Bar | None
-    latest: Progress | None = None  # for an exception to carry
+    latest: Interim | None = None  # for an exception to carry
     failed_trial: Array | None = None
 
 
@@ -77,7 +77,7 @@ class _PlainLoop(PythonLoop):
 
     @contextlib.contextmanager
     def _stepper(
-        self, settings: Settings, budget: Array | int, before: Progress
+        self, settings: Settings, budget: Array | int, before: Interim
     ) -> Iterator[Stepper]:
         self.record.latest = before
         call, given, shared = self.call, before.handover(budget), for_sharing(settings)
@@ -96,7 +96,7 @@ class _PlainLoop(PythonLoop):
                     self.record.failed_trial = steps.trial
             raise
 
-    def _loss_at(self, x: Array, before: Progress) -> tuple[Array, PyTree]:
+    def _loss_at(self, x: Array, before: Interim) -> tuple[Array, PyTree]:
         self.record.latest, (program, parameters) = before, self.call.loss
         oracle = program.oracle
         loss = program.compiled.find_or_make("value", lambda: jax.jit(lambda *at: oracle.loss(*at)))
@@ -106,7 +106,7 @@ class _PlainLoop(PythonLoop):
             self.record.failed_trial = x
             raise
 
-    def _recorded(self, row: Rows, before: Progress) -> Progress:
+    def _recorded(self, row: Rows, before: Interim) -> Interim:
         if self.record.rows is not None:
             self.record.rows.append(row)
         return before

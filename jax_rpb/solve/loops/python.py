@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jax_rpb.solution import PyTree, Solution
-from jax_rpb.solve.plan import Ending, Loop, Phase, Progress
+from jax_rpb.solve.plan import Ending, Interim, Loop, Phase
 from jax_rpb.solve.step.settings import Settings
 
 T = TypeVar("T")
@@ -34,16 +34,16 @@ class PythonLoop(Loop):
 
     @abc.abstractmethod
     def _stepper(
-        self, settings: Settings, budget: Array | int, before: Progress
+        self, settings: Settings, budget: Array | int, before: Interim
     ) -> AbstractContextManager[Stepper]: ...
 
-    def iterate(self, settings: Settings, budget: Array | int, before: Progress) -> Progress:
+    def iterate(self, settings: Settings, budget: Array | int, before: Interim) -> Interim:
         with self._stepper(settings, budget, before) as stepper:
             while not stepper.done:
                 stepper.advance()
         return before.after(*stepper.concluded())
 
-    def admits(self, phase: Phase, so_far: Progress) -> Array:
+    def admits(self, phase: Phase, so_far: Interim) -> Array:
         # On the host, where no operation needs compiling.
         return phase.condition(Ending._make(map(np.asarray, so_far.ending)), phase.method)
 

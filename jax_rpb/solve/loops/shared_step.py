@@ -7,7 +7,6 @@ import contextlib
 import dataclasses
 import functools
 import threading
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_rpb import numerics
 from jax_rpb.program import internals
 from jax_rpb.program.recent import Recent
 from jax_rpb.solution import Solution
 from jax_rpb.solve.loops import padding
-from jax_rpb.solve.loops.evaluations import Answer, Call, Evaluations, Query
+from jax_rpb.solve.loops.evaluations import Call, Evaluations, Reply, Request
 from jax_rpb.solve.loops.packing import Packing
 from jax_rpb.solve.step.carry import Carry, Rows, history_row, tell
 from jax_rpb.solve.step.handover import Handover, resumed
@@ -31,7 +29,7 @@ SMALL = 10_000  # variables, up to which compiling and calling a step cost more 
 # Each call gets its working memory anew. Past this many variables, faulting that in slows a step
 # so much that the compiled loop is worth compiling with each loss.
 LARGE = 100_000
-QUICK = 2e-3  # seconds for an evaluation and a step. Beside more, waiting for them costs nothing
+
 
 _cache = Recent(MOST_STEPS_KEPT)
 
@@ -49,8 +47,8 @@ class _Packed(NamedTuple):
     """A carry that has, in place of each aux, the number of the evaluation that gave it."""
 
     arrays: list[Array]  # the next step takes over their memory, but not that of the other two
-    query: Query
-    counts: Array  # the status, nfev, and the numbers of the aux that it still needs
+    request: Request
+    counts: Array  # the status, and the numbers of the aux that it still needs
 
 
 class _Step:
@@ -71,27 +69,23 @@ class _Step:
 
         def packed(carry: Carry) -> _Packed:
             state = carry.state
-            counts = [state.status, state.nfev, carry.at_trial[1], carry.at_centre[1]]
-            query = Query(state._asked, state._settings.method._question(state._iterate))
-            return _Packed(packing.pack(carry), query, jnp.stack(counts))
+            counts = [state.status, carry.at_trial[1], carry.at_centre[1]]
+            request = Request(state._asked, state._settings.method._question(state._iterate))
+            return _Packed(packing.pack(carry), request, jnp.stack(counts))
 
         def shared_begin(settings: Settings, given: Handover) -> _Packed:
             return packed(first_carry(settings, given))
 
-        def shared_step(arrays: list[Array], answer: Answer) -> _Packed:
-            def told(carry: Carry) -> Carry:
-                value, subgradient = answer.numbers[0], answer.numbers[1:].astype(layout.dtype)
-                number = carry.state.nfev
-                return tell(carry, value.astype(value_dtype), subgradient, number, *answer.details)
-
-            carry = packing.unpack(arrays)
-            return packed(numerics.when(~carry.state.done, told, carry))
+        def shared_step(arrays: list[Array], reply: Reply) -> _Packed:
+            carry, value = packing.unpack(arrays), reply.numbers[0].astype(value_dtype)
+            subgradient = reply.numbers[1:].astype(layout.dtype)
+            return packed(tell(carry, value, subgradient, carry.state.nfev, *reply.details))
 
         def shared_end(arrays: list[Array], given: Handover) -> tuple[Solution, Array]:
             return packing.unpack(arrays).concluded(given)
 
-        def shared_row(asked: Array, answer: Answer, arrays: list[Array]) -> Rows:
-            return history_row(asked, answer.numbers[0], packing.unpack(arrays).state)
+        def shared_row(asked: Array, reply: Reply, arrays: list[Array]) -> Rows:
+            return history_row(asked, reply.numbers[0], packing.unpack(arrays).state)
 
         def shared_figures(arrays: list[Array]) -> tuple[Array, Array, Array]:
             return packing.unpack(arrays).figures
@@ -108,9 +102,9 @@ class _Step:
             lambda kind: jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=self._place), types
         )
 
-    def start_compiling(self, answer: Answer) -> None:
+    def start_compiling(self, reply: Reply) -> None:
         if self._compiling is None:
-            lowered = self.step.lower(self.types.arrays, self._placed(answer))
+            lowered = self.step.lower(self.types.arrays, self._placed(reply))
             self._compiling = _compile_in_a_thread(lowered)
 
     def begin(self, settings: Settings, given: Handover) -> _Packed:
@@ -162,33 +156,24 @@ class SharedSteps:
         self._step = _cache.find_or_make(
             (*key, internals.settings_token()), lambda: _Step(settings, given, value_dtype, place)
         )
-        self._evaluations = Evaluations(call, settings, self._step.types.query, int(given.nfev))
-        self._step.start_compiling(self._evaluations.answer_types)
+        self._evaluations = Evaluations(call, settings, self._step.types.request, int(given.nfev))
+        self._step.start_compiling(self._evaluations.reply_types)
         self._evaluations.compile()
         self._packed, self._given = self._step.begin(settings, given), _counts(given)
-        self._runs_ahead = self.done = False
+        self.done = False
 
     def advance(self) -> Rows | None:
-        """Gives the history's new row, if that is kept.
-
-        Handing work to XLA's threads and waiting for them takes as long as a small step. So the
-        next is queued before this one's status is read. A step after the last changes nothing.
-        """
-        began, before, evaluations = time.perf_counter(), self._packed, self._evaluations
-        answer = evaluations.at(before.query)
-        self._packed = self._step.step(before.arrays, answer)
-        counts = (before if self._runs_ahead else self._packed).counts
-        status, nfev, *needed = np.asarray(counts).tolist()
+        """Gives the history's new row, if that is kept."""
+        request = self._packed.request
+        reply = self._evaluations.at(request)
+        self._packed = self._step.step(self._packed.arrays, reply)
+        status, *needed = np.asarray(self._packed.counts).tolist()
         self.done = bool(status)
-        if evaluations.aux:
-            evaluations.forget(nfev, needed)
-        if self._call.keeps_rows:
-            row = jax.tree.map(
-                np.array, self._step.row(before.query.x, answer, self._packed.arrays)
-            )
-            return row._replace(history=row.history._replace(trial=row.history.trial[: self._size]))
-        self._runs_ahead = evaluations.are_pure and time.perf_counter() - began < QUICK
-        return None
+        self._evaluations.keep_only(needed)
+        if not self._call.keeps_rows:
+            return None
+        row = jax.tree.map(np.array, self._step.row(request.x, reply, self._packed.arrays))
+        return row._replace(history=row.history._replace(trial=row.history.trial[: self._size]))
 
     @property
     def is_intact(self) -> bool:
@@ -201,7 +186,7 @@ class SharedSteps:
 
     @property
     def trial(self) -> Array:
-        return self._unpadded(self._packed.query.x)
+        return self._unpadded(self._packed.request.x)
 
     def figures(self) -> tuple[Array, Array, Array]:
         return self._step.figures(self._packed.arrays)

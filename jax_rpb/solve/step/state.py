@@ -52,7 +52,7 @@ class State:
     @property
     def _decrease(self) -> Array:
         """Of the loss, since the start."""
-        decrease = self._settings.method._fall(self._iterate)
+        decrease = self._settings.method._decrease(self._iterate)
         return jnp.where(jnp.isfinite(decrease), jnp.maximum(decrease, 0), 0)
 
     @property

@@ -1,7 +1,7 @@
 """Optax's updates under bounds, where it matters that `params + updates` rounds.
 
-From 1, no update reaches a bound of 0.1. So such an update lands just inside, and the next goes the
-rest of the way. Meanwhile the state's `_asked` is where the parameters should have landed.
+From 1, no update reaches a bound of 0.1. So such an update ends just inside, and the next goes the
+rest of the way. Meanwhile the state's `_asked` is where the parameters should now be.
 """
 
 import dataclasses
@@ -27,9 +27,9 @@ def _update(start: Array, goal: Array, lower: Array, upper: Array) -> Array:
     update = goal - start
     if jnp.iscomplexobj(update):
         return update
-    landing = _sum(start, update)
-    inwards = jnp.where(landing < lower, jnp.inf, -jnp.inf).astype(update.dtype)
-    return jnp.where((landing < lower) | (landing > upper), jnp.nextafter(update, inwards), update)
+    reached = _sum(start, update)
+    inwards = jnp.where(reached < lower, jnp.inf, -jnp.inf).astype(update.dtype)
+    return jnp.where((reached < lower) | (reached > upper), jnp.nextafter(update, inwards), update)
 
 
 def _sum(start: Array, update: Array) -> Array:
@@ -37,15 +37,15 @@ def _sum(start: Array, update: Array) -> Array:
     return jax.lax.optimization_barrier(start + jax.lax.optimization_barrier(update))
 
 
-def _aimed(state: State, point: PyTree) -> tuple[PyTree, Array, Array]:
-    """The updates, where they land, and whether they come nearer a bound that is to be reached."""
+def _updates(state: State, point: PyTree) -> tuple[PyTree, Array, Array]:
+    """The updates, where they lead, and whether they come nearer a bound that is to be reached."""
     layout, box, goal = state._settings.layout, state._settings.box, _goal(state)
     assert box is not None
     flat = layout.flatten(point)
     start, *ends = map(layout.unflatten, (flat, goal, *box))
     updates = jax.tree.map(_update, start, *ends)
-    landing = layout.flatten(jax.tree.map(_sum, start, updates))
-    return updates, landing, box.touches(goal) & (landing != flat)
+    reached = layout.flatten(jax.tree.map(_sum, start, updates))
+    return updates, reached, box.touches(goal) & (reached != flat)
 
 
 def bounded_step(
@@ -56,15 +56,15 @@ def bounded_step(
     assert box is not None
     is_outside = jnp.any((flat < box.lower) | (flat > box.upper))
     # Parameters that a later transform has moved may never get to where they are sent.
-    is_obeyed = jnp.all(flat == state._asked)
+    is_applied = jnp.all(flat == state._asked)
     # Short of its bound, a point makes a true cut, but must not become the best.
-    may_lead = now.fresh | jnp.all(value < jnp.maximum(now.value, now.best_value))
-    is_short = is_obeyed & jnp.any(_aimed(state, point)[2])
-    passes = is_outside | (is_short & may_lead)
+    may_be_best = now.fresh | jnp.all(value < jnp.maximum(now.value, now.best_value))
+    is_short = is_applied & jnp.any(_updates(state, point)[2])
+    passes = is_outside | (is_short & may_be_best)
 
     was_done = state.done
     state = numerics.select(passes, unanswered(state), state)
     state = numerics.when(~passes, lambda s: step(moved_to(s, point), value, grad), state)
-    updates, landing, nears = _aimed(state, point)
-    is_under_way = jnp.any(nears & (landing != _goal(state))) & (is_obeyed | ~was_done)
-    return dataclasses.replace(state, _asked=landing), updates, is_under_way
+    updates, reached, nears = _updates(state, point)
+    is_short_of_bound = jnp.any(nears & (reached != _goal(state))) & (is_applied | ~was_done)
+    return dataclasses.replace(state, _asked=reached), updates, is_short_of_bound
