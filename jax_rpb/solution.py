@@ -155,6 +155,10 @@ class Solution:
     _phases: Array | None = None  # the evaluations of each method, by its code
     _row_methods: Array | None = None  # the code for each row of the history
 
+    def __post_init__(self) -> None:
+        if self.history is None:  # a caller may drop it, to stack solves of different lengths
+            object.__setattr__(self, "_row_methods", None)
+
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # Older pickles lack these.
         shape = np.shape(fields["status"])

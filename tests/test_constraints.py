@@ -200,6 +200,7 @@ def test_aux_a_supplied_subgradient_and_the_history(wrap):
     assert_allclose(solution.x["x"], [1, 0], atol=1e-6)
     assert solution.aux.tolist() == (2 * solution.x["x"]).tolist()
     assert_allclose(solution.fun, distance(solution.x["x"]), rtol=1e-14)
+    assert solution.phases == {"Adaptive": solution.nfev}
     assert solution.history.trial[0].tolist() == [5, 5]
     assert np.any(solution.history.trial[solution.nfev - 1])
     assert not np.any(solution.history.trial[solution.nfev :])
@@ -211,6 +212,7 @@ def test_the_budget_holds(fun, budget):
     limited = rpb.Constraint(fun, upper=1)
     solution = rpb.minimize(distance, np.array([-9, 9]), constraints=limited, max_evals=budget)
     assert (solution.status, solution.nfev) == (rpb.Status.MAX_EVALS, budget)
+    assert sum(solution.phases.values()) == budget
     assert_allclose(solution.violation, max(fun(solution.x) - 1, 0), atol=1e-12)
     assert_allclose(solution.fun, distance(solution.x))
 

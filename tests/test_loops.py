@@ -112,6 +112,18 @@ def test_old_programs_are_freed_before_the_memory_maps_run_out(share, kept, monk
     assert list(cache) == list(kept)
 
 
+def test_a_function_is_kept_compiled_for_its_latest_shapes_only(monkeypatch):
+    monkeypatch.setattr(recent, "SHAPES", 2)
+
+    @recent.jit
+    def tripled(x):
+        return 3 * x
+
+    with compilations("tripled") as found:
+        totals = [np.asarray(tripled(np.ones(size))).sum() for size in (1, 2, 1, 3, 1, 2)]
+    assert (totals, len(found)) == ([3, 6, 3, 9, 3, 6], 4)
+
+
 @pytest.mark.parametrize("kind", ["adaptive", "noisy classic"])
 def test_the_two_loops_agree(kind):
     """Row by row. They are compiled apart, so they round apart, and that grows with each step."""

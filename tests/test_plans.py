@@ -1,5 +1,6 @@
 """Which methods a plan has, what its phases pass on, and `Split` under the transformations."""
 
+import dataclasses
 import os
 import pickle
 import signal
@@ -79,6 +80,10 @@ def test_the_bundle_hands_a_curved_kink_to_split(dtype):
     assert sum(solution.phases.values()) == solution.nfev
     copy = pickle.loads(pickle.dumps(solution))
     assert (copy.method, copy.phases) == ("Adaptive", solution.phases)
+
+    short = rpb.minimize(valley, np.array([-1.2, 1]), 1e4, has_aux=True, max_evals=9)
+    both = jax.tree.map(lambda *two: np.stack(two), dataclasses.replace(copy, history=None), short)
+    assert both.phases["Split"].tolist() == [solution.phases["Split"], 0]
 
     ax = rpb.plot.convergence(solution, Figure().gca())
     (legend,) = ax.artists

@@ -154,4 +154,4 @@ def test_whatever_is_mapped_each_result_has_one_batch_axis(axes):
     gradient, batch = jax.eval_shape(jax.grad(total, has_aux=True), 1.0)
     assert gradient.shape == ()
     assert {leaf.shape[:1] for leaf in jax.tree.leaves(batch)} == {(3,)}
-    assert batch.phases["Adaptive"].shape == batch.x.shape == (3,)
+    assert batch._phases.ndim == batch.x.ndim + 1 == 2

@@ -1,15 +1,20 @@
 """A cache that forgets what has gone unused longest."""
 
 import collections
+import functools
 import gc
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
+
+import jax
+import numpy as np
 
 from jax_rpb.program import internals
 
 T = TypeVar("T")
 
 CROWDED = 2 / 3  # of the memory maps that the process may have
+SHAPES = 32  # for which `jit` keeps a function compiled
 FEW = 8  # entries that a cache then keeps, which is more than one solve needs
 
 
@@ -37,3 +42,15 @@ class Recent(collections.OrderedDict[Hashable, Any]):
                 self.pop(old, None)
             gc.collect()
         return self.keep(key, make())
+
+
+def jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` for a function that meets many shapes. JAX would keep the programs of them all."""
+    cache = Recent(SHAPES)
+
+    @functools.wraps(function)
+    def compiled(*args: Any) -> T:
+        shapes = tuple(map(np.shape, jax.tree.leaves(args)))
+        return cache.find_or_make(shapes, lambda: jax.jit(functools.partial(function)))(*args)
+
+    return compiled

@@ -12,6 +12,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core import sampling
+from jax_rpb.program import recent
 from jax_rpb.solution import Certificate, PyTree, Solution, Status
 from jax_rpb.solve.constraints import steering
 from jax_rpb.solve.constraints.penalty import Terms
@@ -24,7 +25,7 @@ _Stages = tuple[Steering, Interim]
 
 
 def _compiled(function: Callable[..., T]) -> Callable[..., T]:
-    return jax.jit(numerics.own_arithmetic(function))
+    return recent.jit(numerics.own_arithmetic(function))
 
 
 _begin, _ended = _compiled(steering.begin), _compiled(steering.ended)

@@ -79,7 +79,6 @@ class _PlainLoop(PythonLoop):
     def _stepper(
         self, settings: Settings, budget: Array | int, before: Interim
     ) -> Iterator[Stepper]:
-        self.record.latest = before
         call, given, shared = self.call, before.handover(budget), for_sharing(settings)
         steps = (
             Chunks(call, settings, given) if shared is None else SharedSteps(call, shared, given)
@@ -95,6 +94,11 @@ class _PlainLoop(PythonLoop):
                 if isinstance(stop, Exception):
                     self.record.failed_trial = steps.trial
             raise
+
+    def iterate(self, settings: Settings, budget: Array | int, before: Interim) -> Interim:
+        self.record.latest = before
+        self.record.latest = after = super().iterate(settings, budget, before)
+        return after
 
     def _loss_at(self, x: Array, before: Interim) -> tuple[Array, PyTree]:
         self.record.latest, (program, parameters) = before, self.call.loss
@@ -149,11 +153,10 @@ def solve(loss: Loss, inputs: Inputs, switches: Switches) -> Solution | None:
         return None
     except BaseException as stop:
         latest, trial = record.latest, record.failed_trial
-        has_result = latest is not None and latest.solution.nfev > 0
-        if has_result or trial is not None:
-            so_far = (
-                finished(results.unfinished(latest.solution)) if latest and has_result else None
-            )
+        so_far = None
+        if latest is not None and latest.solution.nfev > 0:
+            so_far = finished(results.unfinished(latest.solution))
+        if so_far is not None or trial is not None:
             salvage.attach(stop, so_far, None if trial is None else _unflatten(layout, trial))
         raise
     finally:
