@@ -62,7 +62,9 @@ def after_null_step(
     explained = error >= -predicted / 2
     contradicted = ~(error >= -predicted / 2 - significant)
     counts = jnp.maximum(predicted, error) > significant
-    is_rounding = ~explained & (-error <= thresholds.plausible_rounding) & (-error >= concavity)
+    is_rounding = (-error <= thresholds.plausible_rounding) & (-error >= concavity)
+    # An error that is small beside the step still raises eta, which may be what failed a restart.
+    is_rounding &= ~explained | progress.widened
     return progress._replace(
         observed_rounding=jnp.maximum(
             progress.observed_rounding, jnp.where(is_rounding, -error, 0)
