@@ -54,10 +54,14 @@ def _first_and_new(solve: Callable[..., Any], name: str) -> list[float]:
 
 
 def _ours(name: str) -> list[float]:
-    """Seconds: the first solve, a new loss's, and a warm one outside `jit` and under it."""
+    """Seconds for the first solve, a new loss, and a warm solve outside `jit` and under it.
+
+    Last, the ratio of those two's evaluations, which rounding may set far apart.
+    """
     cold, (fun, x0) = _first_and_new(rpb.minimize, name), _problem(name)
     compiled = jax.jit(lambda x0: rpb.minimize(fun, x0))
-    return [*cold, *fastest([lambda: rpb.minimize(fun, x0), lambda: compiled(x0)], 100)]
+    calls = [lambda: rpb.minimize(fun, x0), lambda: compiled(x0)]
+    return [*cold, *fastest(calls, 30), int(calls[0]().nfev) / int(calls[1]().nfev)]
 
 
 def _shifted(name: str, shift: str) -> list[float]:
@@ -106,12 +110,12 @@ def first_call() -> None:
             + _in_a_fresh_process("theirs", name)
             for run in range(PROCESSES)
         ]
-        first, new, warm, compiled, cached, theirs, their_new = np.median(runs, axis=0).tolist()
+        first, new, warm, compiled, more, cached, theirs, their_new = np.median(runs, 0).tolist()
         ratios = [first / theirs, cached / theirs, new / their_new]
-        return [name, theirs, *ratios, 1e3 * warm, warm / compiled]
+        return [name, theirs, *ratios, 1e3 * warm, warm / compiled, warm / compiled / more]
 
     header = ["Optimistix's first call, s", "first solve / that", "with a disk cache / that"]
-    header += ["new loss / its new loss", "warm, ms", "/ under jit"]
+    header += ["new loss / its new loss", "warm, ms", "/ under jit", "for each evaluation"]
     with tempfile.TemporaryDirectory() as cache:
         rows = (row(name, cache) for name in PROBLEMS)
         table("Calls outside jit, in float32", ["problem", *header], rows)
