@@ -17,8 +17,6 @@ from jax_rpb.solve.step.state import State
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
-    from matplotlib.legend import Legend
-    from matplotlib.patches import Patch
     from mpl_toolkits.axes_grid1 import make_axes_locatable
 except ImportError as error:
     raise ImportError("Plots need matplotlib: pip install matplotlib (the plot extra).") from error
@@ -64,19 +62,15 @@ def _span(coordinates: np.ndarray) -> np.ndarray:
 
 
 def _mark_phases(sol: Solution, ax: Axes) -> None:
-    """Shade the evaluations of each method after the first, and give the counts above the axes."""
+    """Shade the evaluations of each method after the first, and label each with its count."""
     if sol._row_methods is None:
         return
     names = np.array([method_name(code) for code in np.asarray(sol._row_methods)[: int(sol.nfev)]])
-    handles = []
     for (name, count), colour in zip(sol.phases.items(), itertools.cycle(_PHASES)):
         edges = np.flatnonzero(np.diff(names == name, prepend=False, append=False)) + 0.5
-        for left, right in edges.reshape(-1, 2):
-            ax.axvspan(left, right, color=colour, lw=0, zorder=0)
-        handles.append(Patch(facecolor=colour, edgecolor="0.6", label=f"{name}: {count}"))
-    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-    labels = [str(handle.get_label()) for handle in handles]
-    ax.add_artist(Legend(ax, handles, labels, ncols=len(handles), frameon=False, **place))
+        for index, (left, right) in enumerate(edges.reshape(-1, 2)):
+            label = None if index else f"{name}: {count} evaluations"
+            ax.axvspan(left, right, facecolor=colour, edgecolor="0.8", zorder=0, label=label)
 
 
 def convergence(sol: Solution, ax: Axes | None = None) -> Axes:
@@ -94,8 +88,8 @@ def convergence(sol: Solution, ax: Axes | None = None) -> Axes:
     ax.plot(calls[~serious], above[~serious], "x", c=_NULL, ms=4, label="null step")
     ax.set(yscale="log", ylabel="value above the final one")
     ax.tick_params(labelbottom=False)
-    ax.legend(frameon=False)
     _mark_phases(sol, ax)
+    ax.legend(frameon=False, fontsize="small")
 
     below = make_axes_locatable(ax).append_axes("bottom", size="40%", pad=0.12, sharex=ax)
     below.plot(calls, positive(history.mu), c=_MU, label=r"$\mu$")

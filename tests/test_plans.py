@@ -86,9 +86,8 @@ def test_the_bundle_hands_a_curved_kink_to_split(dtype):
     assert both.phases["Split"].tolist() == [solution.phases["Split"], 0]
 
     ax = rpb.plot.convergence(solution, Figure().gca())
-    (legend,) = ax.artists
-    assert [text.get_text() for text in legend.texts] == [
-        f"{name}: {count}" for name, count in solution.phases.items()
+    assert ax.get_legend_handles_labels()[1][-2:] == [
+        f"{name}: {count} evaluations" for name, count in solution.phases.items()
     ]
     shaded = ax.patches[-1]
     assert (shaded.get_x(), shaded.get_width()) == (budget + 0.5, solution.phases["Split"])
