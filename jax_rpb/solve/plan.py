@@ -128,7 +128,7 @@ class Interim(NamedTuple):
 
     @classmethod
     def before(cls, x0: Array, settings: Settings, value_dtype: Any, multipliers: int) -> Self:
-        """Any evaluation. It is made on the host, so that a plain call compiles nothing for it."""
+        """The solve before any evaluation. It is on the host, so a plain call compiles nothing."""
         zero: Any = np.zeros((), settings.layout.dtype)
         count: Any = np.zeros((), np.int32)
         fields: dict[str, Any] = {
