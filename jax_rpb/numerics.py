@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,11 @@ def row(rows: Array, index: Array) -> Array:
 def diagonal(matrix: Array) -> Array:
     """By a mask, which XLA fuses where it would not fuse a gather."""
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+
+
+def zeros_of(types: Any) -> Any:
+    """For a pytree of anything with a shape and a dtype."""
+    return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), types)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

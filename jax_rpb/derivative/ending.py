@@ -40,8 +40,7 @@ class End(NamedTuple):
         """`shapes` are those of the kinks, if `Split` may run."""
         split = None
         if shapes is not None:
-            zeros = tuple(jnp.zeros(kink.shape, kink.dtype) for kink in shapes)
-            split = SplitEnd(jnp.zeros((), bool), now.best, zeros)
+            split = SplitEnd(jnp.zeros((), bool), now.best, numerics.zeros_of(shapes))
         # A stall is no solution if `Split` gave up, or if wrong subgradients caused it.
         is_unsolved = now.status == int(Status.STALLED)
         if isinstance(now, SplitIterate):

@@ -139,7 +139,7 @@ class OptimistixBundle(optx.AbstractMinimiser[PyTree, PyTree, _BundleState]):
             (jax.tree.map(jnp.asarray, y), _bounds(options), self.method, self.noise)
         )
         state = ask_tell.init(y, method=method, max_evals=MOST_EVALS, noise=noise, bounds=bounds)
-        aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), aux_struct)
+        aux = numerics.zeros_of(aux_struct)
         return _BundleState(state, aux, jnp.array(True))
 
     @eqx.filter_jit

@@ -21,7 +21,7 @@ from jax_rpb.interop._steps import Found
 from jax_rpb.program.layout import as_point
 from jax_rpb.program.noise import Noise
 from jax_rpb.solution import Solution, Status
-from jax_rpb.solve.constraints.penalty import excesses
+from jax_rpb.solve.constraints.penalty import largest_violation
 from jax_rpb.solve.step.settings import MOST_EVALS
 from jax_rpb.solve.step.state import State
 
@@ -85,7 +85,7 @@ def _result(problem: Problem, solution: Solution, found: Found, nit: int) -> Opt
     x = within(np.asarray(solution.x), problem.bounds)
     violation = 0.0
     if found.values.size:
-        largest = jnp.max(excesses(jnp.asarray(found.values), problem.limits))
+        largest = largest_violation(jnp.asarray(found.values), problem.limits)
         solution, violation = dataclasses.replace(solution, violation=largest), float(largest)
     differenced = not problem.has_slopes and solution.status == int(Status.NOISE_FLOOR)
     jac = np.full_like(x, np.nan) if found.jac is None else found.jac.astype(np.float64)

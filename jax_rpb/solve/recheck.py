@@ -15,7 +15,7 @@ from jax_rpb.program import primals
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.program.staging import Loss
 from jax_rpb.solution import PyTree, Solution, Status, first_status
-from jax_rpb.solve.constraints.penalty import excesses
+from jax_rpb.solve.constraints.penalty import largest_violation
 from jax_rpb.solve.loops import jobs
 from jax_rpb.solve.plan import Inputs, main_settings
 
@@ -31,7 +31,7 @@ def _evaluated(oracle: Oracle, parameters: Parameters, x: Array, constrained: bo
     value, aux = oracle.loss(x, parameters)
     values, violation = jnp.zeros(1, x.dtype), jnp.zeros((), x.dtype)
     if constrained:
-        aux, values, violation = aux.aux, aux.values, jnp.max(excesses(aux.values, aux.limits))
+        aux, values, violation = aux.aux, aux.values, largest_violation(aux.values, aux.limits)
     sizes = jnp.stack([jnp.abs(value).astype(x.dtype), jnp.max(jnp.abs(values))])
     return _Found(value, aux, violation, sizes)
 

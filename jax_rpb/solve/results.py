@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_rpb.program.box import Box
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle
 from jax_rpb.solution import Certificate, Solution, Status, status_code
-from jax_rpb.solve.constraints.penalty import excesses
+from jax_rpb.solve.constraints.penalty import largest_violation
 from jax_rpb.solve.constraints.statement import Outputs, Shapes
 from jax_rpb.solve.plan import Interim, Plan, first_settings
 from jax_rpb.solve.step.carry import Rows
 
-_unflatten = jax.jit(Layout.unflatten)
+unflatten, _violation = jax.jit(Layout.unflatten), jax.jit(largest_violation)
 
 
 def is_constrained(oracle: Oracle) -> bool:
@@ -31,18 +30,13 @@ def before(x0: Array, plan: Plan, oracle: Oracle) -> Interim:
     return Interim.before(x0, first_settings(plan), value.dtype, count)
 
 
-@jax.jit
-def violation(values: Array, limits: Box) -> Array:
-    return jnp.max(excesses(values, limits))
-
-
 def flat(solution: Solution, rows: Rows | None = None) -> Solution:
     """With its history, and with the caller's loss and aux in place of a penalty's."""
     if rows is not None:
         solution = dataclasses.replace(solution, history=rows.history, _row_methods=rows.methods)
     if not isinstance(found := solution.aux, Outputs):
         return solution
-    largest = violation(found.values, found.limits)
+    largest = _violation(found.values, found.limits)
     return dataclasses.replace(solution, fun=found.value, aux=found.aux, violation=largest)
 
 
@@ -63,7 +57,7 @@ def _by_constraint(multipliers: Array, shapes: Shapes) -> tuple[Array, ...]:
 def shaped(solution: Solution, oracle: Oracle) -> Solution:
     """A flat solution, with x shaped as x0 and the multipliers as the constraints."""
     if not oracle.layout.is_flat:
-        solution = dataclasses.replace(solution, x=_unflatten(oracle.layout, solution.x))
+        solution = dataclasses.replace(solution, x=unflatten(oracle.layout, solution.x))
     if not is_constrained(oracle):
         return solution
     multipliers = _by_constraint(solution.multipliers[0], oracle.outputs[2].shapes)

@@ -196,7 +196,7 @@ def first_iterate(x0: Array, slots: int, kinks: Shapes, kink_count: int) -> Iter
         lagrangian=zero,
         gradient=zeros,
         is_minorant=no,
-        multipliers=tuple(jnp.zeros(kink.shape, kink.dtype) for kink in kinks),
+        multipliers=numerics.zeros_of(kinks),
         kink_sizes=jnp.zeros(kink_count, x0.dtype),
         penalty=zero + 1,
         max_slopes=zeros,

@@ -40,6 +40,10 @@ def excesses(values: Array, limits: Box) -> Array:
     )
 
 
+def largest_violation(values: Array, limits: Box) -> Array:
+    return jnp.max(excesses(values, limits))
+
+
 def _both(vector: Array) -> Array:
     return jnp.concatenate([vector, vector])
 

@@ -14,7 +14,7 @@ from jax_rpb import numerics
 from jax_rpb.core import sampling
 from jax_rpb.program.box import Box
 from jax_rpb.solution import Solution, Status, first_status, is_success
-from jax_rpb.solve.constraints.penalty import Terms, excesses
+from jax_rpb.solve.constraints.penalty import Terms, excesses, largest_violation
 from jax_rpb.solve.step.settings import Settings
 
 WEIGHT_MARGIN = 3.0  # of a weight over its multiplier, or over the guess at that
@@ -231,7 +231,7 @@ def terms(now: Steering, settings: Settings) -> Terms:
         levels = settings.noise._levels(start.x, settings.layout)
         height += (levels.epsilon + levels.grad * numerics.size_of(start.x)) / FEASIBILITY_TOL
     roots = numerics.ratio(jnp.sqrt(height), _worst(now, start)) / start.scales
-    largest = numerics.ratio(height, jnp.max(excesses(start.values, now.limits)))
+    largest = numerics.ratio(height, largest_violation(start.values, now.limits))
     squared = now.minimises(Objective.SQUARES) | now.minimises(Objective.FAR_SQUARES)
     return Terms(
         loss=penalised.astype(height.dtype),

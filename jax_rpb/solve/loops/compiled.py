@@ -17,7 +17,7 @@ from jax_rpb.solve import results
 from jax_rpb.solve.constraints.penalty import Terms, derived
 from jax_rpb.solve.loops.bar import Bar
 from jax_rpb.solve.plan import Inputs, Interim, Loop, Phase, Plan, Switches, first_settings
-from jax_rpb.solve.step.carry import Carry, Injected, Rows, next_carry, zeros_of
+from jax_rpb.solve.step.carry import Carry, Injected, Rows, next_carry
 from jax_rpb.solve.step.handover import resumed
 from jax_rpb.solve.step.settings import Settings
 from jax_rpb.solve.step.state import State, start
@@ -134,7 +134,7 @@ def _no_rows(count: int, x0: Array) -> Rows:
 
 
 def _first_note(note: Note, x0: Array, settings: Settings) -> PyTree:
-    return zeros_of(jax.eval_shape(lambda *given: note(start(*given)), x0, settings))
+    return numerics.zeros_of(jax.eval_shape(lambda *given: note(start(*given)), x0, settings))
 
 
 def solve(
@@ -147,7 +147,9 @@ def solve(
     """The flat solution, and the note on the last phase."""
     x0, bar = oracle.layout.flatten(inputs.x0), Bar() if switches.progress else None
     loop = CompiledLoop(oracle, parameters, inputs.injected, bar)
-    before = results.before(x0, inputs.plan, oracle).with_fields(aux=zeros_of(oracle.outputs[2]))
+    before = results.before(x0, inputs.plan, oracle).with_fields(
+        aux=numerics.zeros_of(oracle.outputs[2])
+    )
     if switches.history_rows:
         before = before._replace(rows=_no_rows(switches.history_rows, x0))
     if note is not None:

@@ -4,7 +4,6 @@ The method is told the true sizes, and so takes the steps that it would take wit
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -19,11 +18,6 @@ from jax_rpb.solve.step.settings import Settings
 # A dense step costs up to the square of its size, so each is at most twice the last. Round sizes
 # are common, and `LONG_LEAF` and the bundle's eight slots for five variables are limits of rules.
 SIZES = (5, 10, 20, 32, 64, 100, 160, 256)
-
-
-@functools.cache
-def _flat_layout(size: int, dtype: np.dtype) -> Layout:
-    return Layout.of(jax.ShapeDtypeStruct((size,), dtype))
 
 
 def _long_leaves(layout: Layout) -> np.ndarray:
@@ -52,7 +46,7 @@ def padded(settings: Settings) -> Settings | None:
     size = next((size for size in SIZES if size >= settings.layout.size), None)
     if size is None or not _can_pad(settings):
         return None
-    layout, box = _flat_layout(size, settings.layout.dtype), settings.box
+    layout, box = Layout.of(jax.ShapeDtypeStruct((size,), settings.layout.dtype)), settings.box
     if (method := settings.method._padded(layout)) is None:
         return None
     long_leaves = vector(_long_leaves(settings.layout).astype(layout.dtype), layout)

@@ -29,14 +29,14 @@ from jax_rpb.solve.step.settings import Settings
 # These look at a compiled call's results, and the loss's own may rightly be NaN on the way.
 _DEBUGGING = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
 
-_flatten, _unflatten = jax.jit(Layout.flatten), jax.jit(Layout.unflatten)
+_flatten = jax.jit(Layout.flatten)
 
 
 @dataclass
 class _Record:
     """What the phases of one call share."""
 
-    rows: list[Rows] | None
+    rows: list[Rows]  # empty unless the call keeps them
     bar: Bar | None
     latest: Interim | None = None  # for an exception to carry
     failed_trial: Array | None = None
@@ -56,7 +56,7 @@ class _Observed:
 
     def advance(self) -> None:
         self.interrupt.release()
-        if (row := self.steps.advance()) is not None and self.record.rows is not None:
+        if (row := self.steps.advance()) is not None:
             self.record.rows.append(row)
         if self.record.bar is not None:
             self.record.bar.draw(*self.steps.figures())
@@ -111,7 +111,7 @@ class _PlainLoop(PythonLoop):
             raise
 
     def _recorded(self, row: Rows, before: Interim) -> Interim:
-        if self.record.rows is not None:
+        if self.call.keeps_rows:
             self.record.rows.append(row)
         return before
 
@@ -138,7 +138,7 @@ def solve(loss: Loss, inputs: Inputs, switches: Switches) -> Solution | None:
     oracle, place = loss.program.oracle, next((a.sharding for a in arrays if a.committed), None)
     layout, keeps_rows = oracle.layout, bool(switches.history_rows)
     loss = loss._replace(parameters=[on_device(parameter, place) for parameter in loss.parameters])
-    record = _Record([] if keeps_rows else None, Bar() if switches.progress else None)
+    record = _Record([], Bar() if switches.progress else None)
     loop = _PlainLoop(Call(loss, inputs.injected, place, keeps_rows), record)
 
     def finished(so_far: Solution) -> Solution:
@@ -157,7 +157,9 @@ def solve(loss: Loss, inputs: Inputs, switches: Switches) -> Solution | None:
         if latest is not None and latest.solution.nfev > 0:
             so_far = finished(results.unfinished(latest.solution))
         if so_far is not None or trial is not None:
-            salvage.attach(stop, so_far, None if trial is None else _unflatten(layout, trial))
+            salvage.attach(
+                stop, so_far, None if trial is None else results.unflatten(layout, trial)
+            )
         raise
     finally:
         if record.bar is not None:

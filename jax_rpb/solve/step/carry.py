@@ -43,7 +43,7 @@ class Carry(NamedTuple):
 
     @classmethod
     def of(cls, state: State, value_type: PyTree, aux_types: PyTree) -> "Carry":
-        value, aux = zeros_of((value_type, aux_types))
+        value, aux = numerics.zeros_of((value_type, aux_types))
         return cls(state, (value + jnp.inf, aux), (value + jnp.inf, aux))
 
     @property
@@ -64,10 +64,6 @@ class Carry(NamedTuple):
     def concluded(self, given: Handover) -> tuple[Solution, Array]:
         solution, decrease = concluded(self.state, given)
         return self._with_outputs(solution), decrease
-
-
-def zeros_of(types: PyTree) -> PyTree:
-    return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), types)
 
 
 def ask(
