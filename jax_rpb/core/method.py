@@ -46,6 +46,7 @@ class Context(NamedTuple):
     domain: Domain
     slots: Array | int  # that may be used. A padded state has more
     value_eps: float
+    is_inexact: bool  # the caller has said that the oracle may have errors
     recovers: bool  # the payload is a dual's inner solution, whose combination the caller wants
 
     @property

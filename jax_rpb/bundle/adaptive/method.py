@@ -171,10 +171,9 @@ class Adaptive(Method[Iterate]):
 
     def _step(self, now: Iterate, answer: Answer, outcome: Outcome, context: Context) -> Iterate:
         on_step = noise_on_step(now, context)
-        moves = outcome.serious | context.first
         now = now._replace(
             centre=jnp.where(outcome.serious, now.trial, now.centre),
-            value=jnp.where(moves, answer.value, now.value),
+            value=jnp.where(outcome.serious | context.first, answer.value, now.value),
             serious=outcome.serious,
         )
         change = jnp.abs(outcome.subgradient) @ jnp.abs(outcome.offset)
@@ -187,7 +186,7 @@ class Adaptive(Method[Iterate]):
 
         now = _restart_if_fresh(now, outcome, thresholds, context)
         now, slot = _add_cut(now, outcome, answer.payload, context)
-        now = updates.update(now, outcome, slot, thresholds.value_error, moves, context)
+        now = updates.update(now, outcome, slot, thresholds, context)
         now = self._propose(now, thresholds.value_error, context)
         return _decide(now, thresholds, context)
 

@@ -8,7 +8,9 @@ is dropped if a descent gets significantly lower.
 
 Last, a candidate that its certificate has not proved must be reproduced: a descent from a
 perturbation in a pseudo-random direction must come back to the same point, or to the same value
-where rounding leaves that enough digits. If not, the solve has stalled.
+where rounding leaves that enough digits. If not, the solve has stalled. Under noise that is
+weaker evidence, since descents that all stop short may agree. So the perturbation is longer, there
+are up to three, and none may look finished while it is far above the candidate.
 """
 
 from typing import NamedTuple
@@ -25,7 +27,7 @@ from jax_rpb.bundle.metric import Diagonal
 from jax_rpb.bundle.model import Candidate, Iterate
 from jax_rpb.core import scales
 from jax_rpb.core.method import Context
-from jax_rpb.solution import Status, first_status, status_code
+from jax_rpb.solution import Status, first_status, is_success, status_code
 
 HIDDEN_DECREASE = 100.0  # times the accuracy: what the kinks must be able to hide, to perturb
 # The certificate does not hold for a nonconvex loss, so there rounding counts this many times over.
@@ -34,6 +36,8 @@ GRAM_RIDGE = 1e-4  # of the largest squared subgradient: a direction with less c
 PROJECTIONS = 3  # each shrinks what is left of a normal part by about that share
 LEAST_TANGENT = 0.01  # share of a direction that its projection must keep; at a vertex it has none
 PERTURBATION_LENGTH = 0.1  # in the variables' sizes
+NOISY_LENGTH = 0.3  # the same, of one that must come back under noise
+FAR_ABOVE = 8.0  # significant decreases. Any nearer, such a descent may go on past its restart
 RECOVERED = 0.05  # of its rise, to which the first descent must come down for a second to follow
 ABANDONED = 8.0  # predicted decreases above the candidate, at which a descent is given up
 REPRODUCING = 4  # the number of the one that must come back, after up to three tangent ones
@@ -46,7 +50,7 @@ class Perturbation(NamedTuple):
     offset: Array  # from the candidate to the first perturbed point of that one's kind
     first_rise: Array  # of the first descent above the candidate: its highest, until it has ended
     strict: Array  # a candidate has been dropped, or a subgradient check was inconclusive
-    restarts: Array  # passed since the last significant decrease
+    restarts: Array  # passed since the last significant decrease. Under noise, reproductions too
     nonconvex: Array  # some cut has shown that
     unproved: Array  # the latest success, by its certificate
 
@@ -142,7 +146,7 @@ def _under_test(now: Iterate, context: Context) -> Candidate:
     state = now.memory.perturbation
     assert now.candidate is not None
     new = now.candidate if context.recovers else recovery.candidate(now, context)
-    unproved = state.unproved & (new.status == int(Status.CONVERGED))
+    unproved = state.unproved & is_success(new.status)
     new = new._replace(status=first_status((unproved, Status.STALLED), otherwise=new.status))
     return numerics.select(state.running, now.candidate, new)
 
@@ -156,18 +160,47 @@ def _is_reproduced(now: Iterate, sizes: Array, thresholds: Thresholds, context: 
     return state.reproducing & (same_point | (same_value & (now.memory.progress.passes > 0)))
 
 
-def _after_descent(now: Iterate, rise: Array, sizes: Array, context: Context) -> Iterate:
+def _has_ended(now: Iterate, rise: Array, thresholds: Thresholds) -> Array:
+    """Whether a descent that has not come back is given up."""
+    state, progress = now.memory.perturbation, now.memory.progress
+    is_far = stopping.has_restarted(progress) & (rise > FAR_ABOVE * thresholds.significant)
+    passed = jnp.where(state.reproducing & thresholds.is_noisy, is_far, progress.passes > 0)
+    is_abandoned = ~state.reproducing & (rise > ABANDONED * now.predicted_decrease)
+    return passed | is_abandoned | (now.status != int(Status.RUNNING))
+
+
+def _with_reproduction(now: Iterate, reproduced: Array, is_noisy: Array) -> Iterate:
+    """Count it. Under noise, nonconvexity and a dropped candidate each call for one more."""
+    state, candidate = now.memory.perturbation, now.candidate
+    assert candidate is not None
+    state = state._replace(restarts=state.restarts + (reproduced & is_noisy))
+    is_enough = state.restarts > state.nonconvex.astype(state.restarts.dtype) + state.strict + 1
+    status = first_status(
+        (reproduced & ~is_noisy, Status.CONVERGED),
+        (reproduced & is_enough, Status.NOISE_FLOOR),
+        otherwise=candidate.status,
+    )
+    memory = now.memory._replace(perturbation=state)
+    return now._replace(candidate=candidate._replace(status=status), memory=memory)
+
+
+def _after_descent(
+    now: Iterate, rise: Array, reproduced: Array, sizes: Array, is_noisy: Array, context: Context
+) -> Iterate:
     """Go back to the candidate. Then perturb it again, restart from it, or end with its status."""
     state, progress, candidate = now.memory.perturbation, now.memory.progress, now.candidate
     assert candidate is not None
     offset = _next_multiple(state, rise, SIGNIFICANT * progress.threshold) * state.offset
     is_tangent = jnp.any(offset != 0)
     is_open = ~is_tangent & ~state.reproducing
-    restarts = is_open & (now.suspect | state.strict) & (state.restarts < STRICT_RESTARTS)
-    reproduces = is_open & ~restarts & (candidate.status == int(Status.STALLED))
+    is_unproved = candidate.status == int(Status.STALLED)
+    is_doubtful = now.suspect | (state.strict & ~(is_noisy & is_unproved))
+    restarts = is_open & is_doubtful & (state.restarts < STRICT_RESTARTS)
+    reproduces = ((is_open & ~restarts) | reproduced) & is_unproved
     perturbs = is_tangent | reproduces
 
-    anywhere = context.domain.test_point(candidate.x, PERTURBATION_LENGTH * sizes, context.nfev)
+    lengths = jnp.where(is_noisy, NOISY_LENGTH * sizes, PERTURBATION_LENGTH * sizes)
+    anywhere = context.domain.test_point(candidate.x, lengths, context.nfev)
     trial = jnp.where(reproduces, anywhere, context.domain.allowed(candidate.x + offset))
     state = state._replace(
         number=jnp.where(reproduces, REPRODUCING, (state.number + 1) * is_tangent),
@@ -219,14 +252,11 @@ def advance(now: Iterate, was_fresh: Array, thresholds: Thresholds, context: Con
     )
 
     reproduced = _is_reproduced(now, sizes, thresholds, context)
-    status = first_status((reproduced, Status.CONVERGED), otherwise=candidate.status)
-    now = now._replace(candidate=candidate._replace(status=status))
+    now = _with_reproduction(now, reproduced, thresholds.is_noisy)
     rise = now.value - candidate.value
     is_lower = rise < -SIGNIFICANT * progress.threshold
-    has_ended = reproduced | (progress.passes > 0) | (now.status != int(Status.RUNNING))
-    has_ended |= ~state.reproducing & (rise > ABANDONED * now.predicted_decrease)
     return numerics.select(
-        has_ended & ~is_lower,
-        _after_descent(now, rise, sizes, context),
+        (reproduced | _has_ended(now, rise, thresholds)) & ~is_lower,
+        _after_descent(now, rise, reproduced, sizes, thresholds.is_noisy, context),
         _during_descent(now, rise, is_lower),
     )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.bundle import cuts
 from jax_rpb.bundle.adaptive.thresholds import ZERO_SIZE, Thresholds
 from jax_rpb.bundle.metric import Dense
 from jax_rpb.bundle.model import Iterate
@@ -21,6 +22,9 @@ from jax_rpb.core.method import Context
 # Times the root of the accuracy, as a share of the loss's size. With no more curvature than that
 # size gives, such a slope is worth 100 thresholds, and the default tol has three digits to spare.
 NEGLIGIBLE_SLOPE = 10.0
+NOISY_SLOPE = 0.3  # the same, times the root of the noise's share of that size
+NOISY_ROOM = 0.6  # of a significant decrease, by which two descents may differ under noise
+STEEP = 10.0  # times the loss's size: slopes, over the variables' sizes, whose kinks may be curved
 LARGEST_REMAINDER = 0.25  # of the largest slopes. It is a coarse test, but uses no values
 
 
@@ -68,7 +72,29 @@ def agrees(value: Array, candidate: Array, thresholds: Thresholds, context: Cont
         NEGLIGIBLE_SLOPE**2 * thresholds.stopping, jnp.sqrt(context.accuracy) * thresholds.loss_size
     )
     room = jnp.maximum(room, thresholds.significant)
-    return (value - candidate <= room) & _is_resolved(candidate, thresholds, context)
+    is_same = (value - candidate <= room) & _is_resolved(candidate, thresholds, context)
+    is_within_noise = value - candidate <= NOISY_ROOM * thresholds.significant
+    return jnp.where(thresholds.is_noisy, is_within_noise, is_same)
+
+
+def _under_noise(
+    found: Evidence, now: Iterate, in_metric: Array, thresholds: Thresholds, context: Context
+) -> Evidence:
+    """Noisy values let in cuts from afar, whose slopes may cancel only because a kink is curved.
+
+    So the aggregate proves nothing where the loss is nonconvex, or steep enough to hide that.
+    """
+    levels, sizes = context.noise_at(now.centre), sizes_near(now.centre, now, context)
+    size = jnp.maximum(thresholds.loss_size, thresholds.noise)
+    allowed = NOISY_SLOPE * jnp.sqrt(thresholds.noise) * jnp.sqrt(size)
+    is_negligible = _slope(now, in_metric, context) <= allowed + levels.grad * jnp.max(sizes)
+    is_steep = cuts.mean_slopes(now.bundle) @ sizes > STEEP * thresholds.loss_size
+    proves = is_negligible & ~is_steep & ~now.memory.perturbation.nonconvex
+    return numerics.select(
+        thresholds._replace(noise=levels.epsilon).is_noisy,
+        found._replace(suffices=is_negligible, proves=proves),
+        found._replace(proves=found.proves | thresholds.is_noisy),
+    )
 
 
 def evidence(now: Iterate, thresholds: Thresholds, context: Context) -> Evidence:
@@ -78,15 +104,20 @@ def evidence(now: Iterate, thresholds: Thresholds, context: Context) -> Evidence
         in_metric = now.metric.slope(now.memory.aggregate)
         remainder = numerics.ratio(now.memory.aggregate, now.memory.max_slopes)
         allowed = NEGLIGIBLE_SLOPE * jnp.sqrt(context.accuracy) * thresholds.loss_size
-        # Declared noise leaves the slope unknown.
+        # Noise in the subgradients leaves the slope unknown.
         is_negligible = thresholds.is_noisy | (_slope(now, in_metric, context) <= allowed)
         is_zero = _has_reached_zero(now, thresholds)
-        return Evidence(
+        found = Evidence(
             slope_term=in_metric @ in_metric / now.mu,
             cancels=jnp.sum(remainder**2) <= LARGEST_REMAINDER**2 * context.domain.size,
             # mu follows eta, so where that is the larger, more passes would not lengthen the steps.
             suffices=is_negligible | (is_zero & (now.eta > now.mu)),
             proves=(is_negligible & _is_resolved(now.value, thresholds, context)) | is_zero,
+        )
+        return (
+            _under_noise(found, now, in_metric, thresholds, context)
+            if context.is_inexact
+            else found
         )
 
     no = jnp.zeros((), bool)

@@ -7,6 +7,7 @@ from jax_rpb import numerics
 from jax_rpb.bundle import cuts
 from jax_rpb.bundle.adaptive import curvature, pieces, proximity, stopping, switching
 from jax_rpb.bundle.adaptive.descent import Outcome
+from jax_rpb.bundle.adaptive.thresholds import Thresholds
 from jax_rpb.bundle.metric import Dense, Subspace
 from jax_rpb.bundle.model import Iterate
 from jax_rpb.core.method import Context
@@ -50,13 +51,11 @@ def _switch(now: Iterate, outcome: Outcome) -> switching.Switch | None:
 
 
 def update(
-    now: Iterate, outcome: Outcome, slot: Array, slack: Array, moves: Array, context: Context
+    now: Iterate, outcome: Outcome, slot: Array, thresholds: Thresholds, context: Context
 ) -> Iterate:
-    """Adjust eta, mu and the metric to the new cut, and move the centre by (19).
-
-    Errors of up to `slack` are noise or rounding.
-    """
-    memory, bundle = now.memory, now.bundle
+    """Adjust eta, mu and the metric to the new cut, and move the centre by (19)."""
+    memory, bundle, slack = now.memory, now.bundle, thresholds.value_error
+    moves = outcome.serious | context.first
     errors, distances = cuts.errors_at(bundle, slot, outcome.decrease)
     apart = bundle.live & (distances > numerics.eps(errors) ** 0.5 * bundle.distances)
     eta = proximity.eta_at_trial(now.eta, errors + slack, distances, apart)
@@ -82,6 +81,9 @@ def update(
     metric, squares, bundle, absorbed = curvature.apply(
         metric, squares, bundle, mu, now.units, seen.dilates, context.domain
     )
+    if context.is_inexact:  # noise hides nonconvexity from eta
+        nonconvex = memory.perturbation.nonconvex | (piece.concave & thresholds.is_noisy)
+        memory = memory._replace(perturbation=memory.perturbation._replace(nonconvex=nonconvex))
     nulls = jnp.where(moves | now.fresh, 0, memory.nulls + 1)
     return now._replace(
         bundle=bundle,

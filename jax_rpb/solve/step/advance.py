@@ -47,6 +47,7 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
         domain=settings.domain,
         slots=settings.slots if settings.padding is None else settings.padding.slots,
         value_eps=max(value_eps, numerics.eps(value)),
+        is_inexact=settings.noise is not None,
         recovers=settings.primal is not None,
     )
     after = numerics.when(
