@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 from jax_rpb import _former_modules, problems
 from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.bundle.classic import Classic
+from jax_rpb.inexactness import Noise
 from jax_rpb.multipliers.split import Split
 from jax_rpb.program.gradients import value_and_grad
-from jax_rpb.program.noise import Noise, perturb
+from jax_rpb.program.injection import perturb
 from jax_rpb.solution import Solution, Status
 from jax_rpb.solve.ask_tell import init, step
 from jax_rpb.solve.constraints.statement import Constraint

@@ -5,8 +5,9 @@ import sys
 from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.bundle.classic import Classic
 from jax_rpb.core.method import Method
+from jax_rpb.inexactness import Noise
 from jax_rpb.multipliers.split import Split
-from jax_rpb.program.noise import Noise, Perturbed, perturb
+from jax_rpb.program.injection import Perturbed, perturb
 from jax_rpb.solve.constraints.statement import Constraint
 
 __all__ = ["Adaptive", "Classic", "Constraint", "Method", "Noise", "Perturbed", "Split", "perturb"]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_rpb.bundle.model import Iterate
+from jax_rpb.program.injection import Perturbed
 from jax_rpb.program.layout import Layout
-from jax_rpb.program.noise import Perturbed
 from jax_rpb.solution import History, Solution, method_name
 from jax_rpb.solve.step.state import State
 
@@ -24,6 +24,7 @@ except ImportError as error:
 __all__ = ["convergence", "model", "trajectory"]
 
 _SERIOUS, _NULL, _LOSS, _ETA, _MU = "#1f6fb4", "#e08214", "#222222", "#1b9e77", "#7570b3"
+_ACCURACY = "#c51b7d"
 _PHASES = ("none", "#e6f0da", "#f6e3ee")  # behind each method's evaluations
 _FAINT_ETA = 1e-4  # of mu: a smaller eta does nothing, and its decay would swamp the axis
 _GRID = 150  # points along each axis
@@ -39,8 +40,7 @@ def _history(sol: Solution) -> History:
         raise ValueError("This plot needs a history: call minimize with history=True.")
     if np.ndim(sol.nfev):
         raise ValueError("Plot one solve of the batch: jax.tree.map(lambda leaf: leaf[i], sol).")
-    rows: Any = [np.asarray(rows)[: int(sol.nfev)] for rows in sol.history]
-    return History(*rows)
+    return jax.tree.map(lambda rows: np.asarray(rows)[: int(sol.nfev)], sol.history)
 
 
 def _values(fun: Callable[..., Any], args: Any, layout: Layout, points: np.ndarray) -> np.ndarray:
@@ -83,6 +83,8 @@ def convergence(sol: Solution, ax: Axes | None = None) -> Axes:
 
     above, serious = positive(history.value - best), history.serious | (calls == 1)
     ax.plot(calls, positive(history.predicted_decrease), ":", c="grey", label="predicted decrease")
+    if np.any(history.accuracy):
+        ax.step(calls, history.accuracy, where="mid", c=_ACCURACY, lw=1, label="accuracy asked for")
     ax.step(calls, positive(history.centre_value - best), where="post", c=_SERIOUS, lw=1)
     ax.plot(calls[serious], above[serious], "o", c=_SERIOUS, ms=4, label="serious step")
     ax.plot(calls[~serious], above[~serious], "x", c=_NULL, ms=4, label="null step")

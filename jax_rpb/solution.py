@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import collections
 import enum
 import html
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jax_rpb.inexactness import Noise, Source
 
 PyTree = Any
 
@@ -92,12 +95,28 @@ _SUSPECT = (
     "{causes} If you supply the slopes, or fun has a custom rule or a stop_gradient, the "
     "subgradient is suspect: compare it with finite differences, or use rpb.value_and_grad."
 )
+_NOISY = (
+    "fun's values jump between points that are very close, which looks like noise; x is the best "
+    'point found. Pass noise="auto" to have it estimated, or declare it with noise=rpb.Noise(...). '
+    "{causes}"
+)
+_ESTIMATED_FLOOR = "The point is as good as the noise allows."
 _CAUSES = (
     "With plain autodiff, the likely cause is {rounding}; noise in fun, such as an adaptive "
-    "integrator's (tighten or fix its steps, or declare it with noise=rpb.Noise(...)); or an "
+    'integrator\'s (tighten or fix its steps, or pass noise="auto"); or an '
     "unbounded slope, as where eigenvalues meet or under a square root."
 )
 _ROUNDING, _SINGLE = "cancellation", "rounding in float32 (use float64, with jax_enable_x64)"
+
+
+def _message(status: int, is_suspect: bool, source: int) -> str:
+    if status in (Status.STALLED, Status.MAX_EVALS) and source == Source.SUSPECTED:
+        return _NOISY
+    if status in (Status.STALLED, Status.MAX_EVALS) and is_suspect:
+        return _SUSPECT
+    if status == Status.NOISE_FLOOR and source == Source.ESTIMATED:
+        return _ESTIMATED_FLOOR
+    return _MESSAGES[Status(status)]
 
 
 class Certificate(NamedTuple):
@@ -127,6 +146,24 @@ class History(NamedTuple):
     eta: Array
     mu: Array
 
+    @property
+    def accuracy(self) -> Array:
+        """That was asked for: 0 unless `noise="on_demand"`."""
+        return jnp.zeros_like(self.value)
+
+
+_Fields: Any = collections.namedtuple("_Fields", [*History._fields, "accuracy"])  # type: ignore[misc]
+
+
+class OnDemandHistory(_Fields, History):  # type: ignore[misc]
+    """Only these solves have a further field, since programs unpack a history into its seven."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, history: History, accuracy: Array) -> "OnDemandHistory":
+        return tuple.__new__(cls, (*history, accuracy))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
@@ -154,6 +191,8 @@ class Solution:
     primal: PyTree = None
     _phases: Array | None = None  # the evaluations of each method, by its code
     _row_methods: Array | None = None  # the code for each row of the history
+    _noise: Array | None = None  # the bounds on the value, the subgradient and its radius, at x
+    _noise_source: Array | None = None
 
     def __post_init__(self) -> None:
         if self.history is None:  # a caller may drop it, to stack solves of different lengths
@@ -166,6 +205,8 @@ class Solution:
         missing["violation"] = np.zeros(shape, np.asarray(fields["fun"]).dtype)
         missing["_phases"] = np.zeros((*shape, METHOD_SLOTS), np.int32)
         missing["_phases"][..., 0] = fields["nfev"]  # they do not say which methods took over
+        missing["_noise"] = np.zeros((*shape, 3), np.asarray(fields["certificate"][0]).dtype)
+        missing["_noise_source"] = np.zeros(shape, np.int32)
         history = fields["history"]
         missing["_row_methods"] = history and np.zeros(np.shape(history.value), np.int32)
         self.__dict__.update(missing | {"multipliers": (), "primal": None} | fields)
@@ -192,6 +233,12 @@ class Solution:
         return {name: ran[name] for name in sorted(ran, key=lambda name: name != self.method)}
 
     @property
+    def noise(self) -> Noise:
+        """The oracle's errors at `x`: as declared or estimated, or the accuracy asked for there."""
+        assert self._noise is not None
+        return Noise._unchecked(*(self._noise[..., k] for k in range(3)))
+
+    @property
     def success(self) -> Array:
         """True for `CONVERGED` and `NOISE_FLOOR`."""
         return is_success(self.status)
@@ -203,16 +250,28 @@ class Solution:
         if counts is None:
             return "The status is not known until the traced computation has run."
         statuses, lines = np.asarray(self.status), []
-        suspect = np.asarray(self._suspect, bool) if _is_concrete(self._suspect) else False
-        suspect = suspect & np.isin(statuses, (Status.STALLED, Status.MAX_EVALS))
         causes = _CAUSES.format(rounding=_SINGLE if _is_single((self.x, self.fun)) else _ROUNDING)
+        texts = np.vectorize(_message, [object])(
+            statuses, _known(self._suspect), _known(self._noise_source)
+        )
         for status in counts:
-            for text, members in ((_MESSAGES[status], ~suspect), (_SUSPECT, suspect)):
-                if count := np.sum(members & (statuses == status)):
-                    prefix = f"{count} of {statuses.size} {status.name}: " if statuses.ndim else ""
-                    violated = self._violated(members & (statuses == status))
-                    lines.append(prefix + text.format(causes=causes) + violated)
+            for text in sorted(set(texts[statuses == status]), key=lambda text: text == _SUSPECT):
+                members = (statuses == status) & (texts == text)
+                prefix = f"{members.sum()} of {statuses.size} {status.name}: " * bool(statuses.ndim)
+                figures = self._estimated(members) + self._violated(members)
+                lines.append(prefix + text.format(causes=causes) + figures)
         return "\n".join(lines)
+
+    def _estimated(self, members: np.ndarray) -> str:
+        members = members & (_known(self._noise_source) == Source.ESTIMATED)
+        if not (members.any() and _is_concrete(self._noise)):
+            return ""
+        value, grad, _ = np.max(np.asarray(self._noise)[members], axis=0)
+        if value == grad == 0:
+            return " No noise was found, beyond rounding."
+        return (
+            f" The estimated errors are {value:.2g} in the value and {grad:.2g} in the subgradient."
+        )
 
     def _violated(self, members: np.ndarray) -> str:
         if not (self.multipliers and _is_concrete(self.violation)):
@@ -241,6 +300,8 @@ class Solution:
             rows |= {"violation": _show(self.violation, 3), "multipliers": _show(self.multipliers)}
         extras = {"aux": self.aux, "primal": self.primal}
         rows |= {name: _show(tree) for name, tree in extras.items() if tree is not None}
+        if _is_concrete(self._noise) and np.any(self._noise):
+            rows["noise"] = f"value {_show(self.noise.value, 2)}, grad {_show(self.noise.grad, 2)}"
         rows["nfev"] = _show(self.nfev)
         if counts is not None and (phases := self.phases):
             rows["phases"] = ", ".join(f"{name} {_show(count)}" for name, count in phases.items())
@@ -276,6 +337,10 @@ def _is_concrete(leaf: object) -> bool:
         readable = leaf.is_fully_addressable or leaf.is_fully_replicated
         return readable and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return isinstance(leaf, np.ndarray | np.generic)
+
+
+def _known(leaf: object) -> np.ndarray:
+    return np.asarray(leaf if _is_concrete(leaf) else 0)
 
 
 def _is_single(tree: PyTree) -> bool:

@@ -110,6 +110,7 @@ def test_noise_that_is_injected_is_declared():
     solution = rpb.minimize(noisy, np.zeros(2), GOAL)
     assert solution.status == rpb.Status.NOISE_FLOOR
     assert_allclose(solution.x, GOAL, atol=2e-2)
+    assert_allclose([solution.noise.value, solution.noise.grad], 1e-3)
 
 
 def test_ask_and_tell_with_a_saved_state():
@@ -119,6 +120,7 @@ def test_ask_and_tell_with_a_saved_state():
         "model"
         in rpb.plot.model(l1, state, Figure().gca(), args=3.0).get_legend_handles_labels()[1]
     )
+    assert state.accuracy == 0
     assert_same_leaves(rpb.restore(jax.tree.leaves(state), like=rpb.init(9.0)), state)
     while not state.done:
         state = rpb.step(state, *oracle(state.trial, 3.0))

@@ -21,7 +21,9 @@ pytestmark = pytest.mark.quick
 PACKAGE = ROOT / "jax_rpb"
 # From the bottom. Those on one line do not import each other.
 LAYERS = [
-    {"solution", "numerics", "checks", "problems"},
+    {"numerics", "checks", "problems"},
+    {"inexactness"},
+    {"solution"},
     {"program"},
     {"core"},
     {"bundle", "multipliers"},

@@ -1,6 +1,6 @@
 """A fixed-size store of cuts, with their inner products kept up to date."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,9 @@ class Bundle(NamedTuple):
     idle: Array  # (m,) duals since the cut last had weight
     centre_slot: Array  # () i_k
     payloads: Array | None = None  # (m, k) whatever else is combined as the subgradients are
+    # (m,) on demand: how far each cut may lie above the loss. The centre's value has its own.
+    accuracies: Any = None
+    centre_accuracy: Any = None
 
     @property
     def slots(self) -> Array:
@@ -49,6 +52,12 @@ class Bundle(NamedTuple):
     def distances(self) -> Array:
         """The d_i of (11)."""
         return jnp.maximum(diagonal(self.products.dd), 0) / 2 + self.spread
+
+    def lowered(self, errors: Array) -> Array:
+        """These errors, with all that the accuracies may add to them."""
+        if self.accuracies is None:
+            return errors
+        return errors + self.accuracies + self.centre_accuracy
 
 
 class BoundMultipliers(NamedTuple):
@@ -127,6 +136,7 @@ def merge(bundle: Bundle, into: Array, other: Array) -> Bundle:
         offsets=_set_row(bundle.offsets, written, mean(bundle.offsets)),
         payloads=jax.tree.map(lambda rows: _set_row(rows, into, mean(rows)), bundle.payloads),
         errors=jnp.where(at, mean(bundle.errors), bundle.errors),
+        accuracies=jax.tree.map(lambda own: jnp.where(at, mean(own), own), bundle.accuracies),
         spread=jnp.where(at, mean(bundle.spread) + apart / 2, bundle.spread),
         variance=jnp.where(at, mean(bundle.variance) + scatter, bundle.variance),
         products=Products(*map(mixed, bundle.products)),
@@ -258,7 +268,7 @@ def certificate(bundle: Bundle, bounds: BoundMultipliers | None) -> Certificate:
     radii = jnp.sqrt(jax.lax.map(lambda offset: offset @ offset, bundle.offsets) + bundle.variance)
     found = Certificate(
         subgradient_norm=numerics.norm(bundle.weights @ bundle.subgradients + normal),
-        error=jnp.maximum(bundle.weights @ bundle.errors, 0) + slack,
+        error=jnp.maximum(bundle.weights @ bundle.lowered(bundle.errors), 0) + slack,
         radius=jnp.sum(jnp.where(bundle.weights > 0, bundle.weights * radii, 0)),
     )
     # With no cut there is no evidence, and zeros would be the best possible.

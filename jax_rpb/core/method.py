@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.core.domain import Domain
+from jax_rpb.inexactness import Errors, NoiseLevels
 from jax_rpb.program.box import Box
 from jax_rpb.program.layout import Layout
-from jax_rpb.program.noise import NoiseLevels
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import Certificate
 
@@ -160,16 +160,32 @@ class Method(abc.ABC, Generic[IterateT]):
 
     # Its state has the loss's own shapes, so it is compiled with the loss unless it is `_padded`.
     _reads_the_loss = False
+    _noise = ""  # the word from `_for_noise`
     _takes_limits = False  # bounds and constraints, for which it needs `_bounded` and `_carrying`
 
     @staticmethod
     def _evaluate(oracle: Oracle, x: Array, parameters: Parameters, *question: Any) -> Outputs:
         """`(value, subgradient, aux, *details)`. A method that reads the program does so here."""
-        return oracle.answer(x, parameters)
+        return oracle.answer(x, oracle.at_accuracy(parameters, *question))
 
     def _question(self, now: IterateT) -> tuple[Any, ...]:
-        """What `_evaluate` needs of the state. Only a method that reads the loss may ask."""
-        return ()
+        """What `_evaluate` needs of the state."""
+        return () if (accuracy := self._accuracy(now)) is None else (accuracy,)
+
+    def _for_noise(self, word: str) -> Self:
+        """The method for `noise="auto"` or `noise="on_demand"`."""
+        raise ValueError(
+            f'{type(self).__name__} does not take noise="{word}". Leave method out, or use '
+            "rpb.Adaptive()."
+        )
+
+    def _accuracy(self, now: IterateT) -> Array | None:
+        """That it asks of the next answer, if it does."""
+        return None
+
+    def _errors(self, now: IterateT) -> Errors | None:
+        """What it knows of the oracle's errors."""
+        return None
 
     @abc.abstractmethod
     def _default_tol(self, eps: float) -> float:

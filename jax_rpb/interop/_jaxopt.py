@@ -13,10 +13,10 @@ from jaxopt.base import IterativeSolver, OptStep
 from jax_rpb import numerics
 from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.core.method import Method
+from jax_rpb.inexactness import AdapterNoise, refuse_on_demand
 from jax_rpb.program import devices, internals, jaxprs, staging
 from jax_rpb.program.box import Bounds, box_of
 from jax_rpb.program.layout import Layout, as_point
-from jax_rpb.program.noise import Noise
 from jax_rpb.program.oracle import Form, Oracle, Parameters
 from jax_rpb.solution import PyTree, Solution
 from jax_rpb.solve.loops import jobs
@@ -134,7 +134,7 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
     maxiter: int | None = None
     tol: float | None = None
     method: Method[Any] | None = None
-    noise: Noise | None = None
+    noise: AdapterNoise = None
     implicit_diff: bool = True
     implicit_diff_solve: Callable[..., Any] | None = None
     jit: bool | str = True
@@ -144,6 +144,7 @@ class ProximalBundle(IterativeSolver):  # type: ignore[misc]
 
     def __post_init__(self) -> None:
         """The base class would wrap `update` in `jit`, which takes no strings or functions."""
+        refuse_on_demand(self.noise)
         method = Adaptive() if self.method is None else self.method
         if self.tol is None and isinstance(method, Method):
             eps = float(jnp.finfo(jnp.result_type(float)).eps)

@@ -14,10 +14,10 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.method import Method
+from jax_rpb.inexactness import AdapterNoise, refuse_on_demand
 from jax_rpb.interop import _optax_bounds
 from jax_rpb.program import devices, internals
 from jax_rpb.program.box import Bounds
-from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree, Solution, Status, first_status, is_success
 from jax_rpb.solve.ask_tell import init, step
 from jax_rpb.solve.step.amendments import moved_to, reopened
@@ -141,7 +141,7 @@ def optax_bundle(
     method: Method[Any] | None = None,
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
-    noise: Noise | None = None,
+    noise: AdapterNoise = None,
     bounds: Bounds | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The solver as an Optax transformation. The options are those of `minimize`.
@@ -165,6 +165,7 @@ def optax_bundle(
     >>> rpb.interop.best_params(state).round(3).tolist()
     [1.0, 1.0]
     """
+    refuse_on_demand(noise)
     _teach_flax()
     budget = min(max_evals, MOST_EVALS) if isinstance(max_evals, int | float) else max_evals
 

@@ -12,10 +12,10 @@ from jax import Array
 
 from jax_rpb import checks, numerics
 from jax_rpb.bundle.adaptive import Adaptive
+from jax_rpb.inexactness import AdapterNoise, refuse_on_demand
 from jax_rpb.interop import _optimistix_derivative as derivative
 from jax_rpb.program.box import Bounds
 from jax_rpb.program.gradients import value_and_grad
-from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree, Status, is_success
 from jax_rpb.solve import ask_tell
 from jax_rpb.solve.step.settings import MOST_EVALS
@@ -85,7 +85,7 @@ class OptimistixBundle(optx.AbstractMinimiser[PyTree, PyTree, _BundleState]):
     norm: Callable[[PyTree], Array]
     verbose: Callable[..., None] | None
     method: Adaptive | None
-    noise: Noise | None
+    noise: AdapterNoise
 
     def __init__(
         self,
@@ -97,8 +97,9 @@ class OptimistixBundle(optx.AbstractMinimiser[PyTree, PyTree, _BundleState]):
         *,
         history_length: int | None = None,
         method: Adaptive | None = None,
-        noise: Noise | None = None,
+        noise: AdapterNoise = None,
     ) -> None:
+        refuse_on_demand(noise)
         checks.check_non_negative("rtol", rtol)
         checks.check_non_negative("atol", atol)
         if not isinstance(method, Adaptive | None):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
 
+from jax_rpb.inexactness import AdapterNoise
 from jax_rpb.program import internals
 from jax_rpb.program.box import Bounds
-from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree
 from jax_rpb.solve.minimize import minimize
 
@@ -33,7 +33,7 @@ class Problem(NamedTuple):
     fn: Any  # closure-converted, so that the arrays it closes over are leaves
     args: PyTree
     bounds: Bounds
-    noise: Noise | None
+    noise: AdapterNoise
 
     def loss(self, y: PyTree) -> tuple[Array, PyTree]:
         return self.fn(y, self.args)

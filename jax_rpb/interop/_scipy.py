@@ -13,18 +13,22 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jax_rpb import checks
+from jax_rpb.bundle.adaptive import roughness
+from jax_rpb.bundle.adaptive.estimation import CHANGE
 from jax_rpb.core.method import Method
+from jax_rpb.inexactness import AUTO, AdapterNoise, Noise, refuse_on_demand
 from jax_rpb.interop import _problem, _stages
 from jax_rpb.interop._black_box import TRIAL_CALLS, rounded, within
+from jax_rpb.interop._differences import estimated_noise
 from jax_rpb.interop._problem import Problem
 from jax_rpb.interop._steps import Found
 from jax_rpb.program.layout import as_point
-from jax_rpb.program.noise import Noise
 from jax_rpb.solution import Solution, Status
 from jax_rpb.solve.constraints.penalty import largest_violation
 from jax_rpb.solve.step.settings import MOST_EVALS
 from jax_rpb.solve.step.state import State
 
+MOST_ESTIMATES = 8  # of the noise in values that are differenced, each followed by a solve
 STOPPED_BY_CALLBACK = 99  # SciPy's own code
 _BY_DIFFERENCES = "The point is as good as finite differences allow. For more digits, pass jac."
 
@@ -101,6 +105,7 @@ def _result(problem: Problem, solution: Solution, found: Found, nit: int) -> Opt
         nit=nit,
         nfev=problem.loss.calls,
         njev=problem.loss.slope_calls,
+        noise=Noise._unchecked(*np.asarray(solution._noise).tolist()),
         certificate=jax.tree.map(float, solution.certificate),
         maxcv=violation,
         constr_violation=violation,
@@ -143,6 +148,29 @@ class _Call:
                 function.try_precision(x0)
         return rounded(x0, np.float32) if problem.works_in_float32 else x0
 
+    def _noise_at(self, x: np.ndarray) -> float | None:
+        """None if the budget does not allow an estimate, and a step after it."""
+        if not self._affords_a_step(x.size, roughness.POINTS):
+            return None
+        return estimated_noise(self.problem.loss, x, self.problem.bounds)
+
+    def run_estimating(self, x0: np.ndarray) -> OptimizeResult:
+        """For differences: declare an estimate, and go on with a new one while that changes."""
+        noise = self._noise_at(x0) or 0.0
+        for left in reversed(range(MOST_ESTIMATES)):
+            self.options["noise"] = Noise(noise) if noise else None
+            result = self.run(x0)
+            x0, self.nit = rounded(result.x, x0.dtype), result.nit
+            if self.stopped or not left or (result.success and not noise):
+                break
+            new = self._noise_at(x0)
+            if new is None or max(new, noise) <= CHANGE * min(new, noise):
+                break
+            noise = new
+        result.nfev = self.problem.loss.calls
+        result.message += f" The estimated error in the value is {noise:.2g}."
+        return result
+
     def run(self, x0: np.ndarray) -> OptimizeResult:
         try:
             solution, found = _stages.solve(
@@ -179,7 +207,7 @@ def scipy_method(
     max_evals: int | None = None,
     disp: bool = False,
     method: Method[Any] | None = None,
-    noise: Noise | None = None,
+    noise: AdapterNoise = None,
     **unused: Any,
 ) -> OptimizeResult:
     """Minimise a black box: `scipy.optimize.minimize(..., method=scipy_method)`.
@@ -197,6 +225,7 @@ def scipy_method(
     >>> result.x.round(6).tolist(), result.success
     ([1.0, 1.0], True)
     """
+    refuse_on_demand(noise)
     if np.iscomplexobj(x0):
         raise TypeError("SciPy's minimize takes a real x0. For a complex one, use rpb.minimize.")
     if ignored := [name for name, value in unused.items() if value is not None]:
@@ -207,7 +236,8 @@ def scipy_method(
     budget = _budget(max_evals, maxiter=maxiter, maxfev=maxfev, maxfun=maxfun)
     call = _Call(problem, budget, callback, {"method": method, "tol": tol, "noise": noise})
     with jax.enable_x64(True), jax.default_device(_host()):
-        result = call.run(call.in_working_precision(start))
+        run = call.run_estimating if noise == AUTO and not problem.loss.has_slopes else call.run
+        result = run(call.in_working_precision(start))
     if disp:
         _print_summary(result)
     return result

@@ -16,7 +16,6 @@ from jax_rpb.interop._differences import OFFSET
 from jax_rpb.interop._problem import Problem, in_dtype
 from jax_rpb.interop._steps import Found, Oracle
 from jax_rpb.program.layout import Layout
-from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree, Solution, Status, status_code
 from jax_rpb.solve.constraints.penalty import Terms
 from jax_rpb.solve.constraints.stages import ExactPenalty
@@ -47,8 +46,6 @@ class _Steps:
         self._loop, self._given = loop, given
         self._cost = loop.cost if loop.terms is None or loop.terms.loss else 1
         count = math.ceil((int(settings.max_evals) - int(given.nfev)) / self._cost)
-        if settings.noise is None and not loop.problem.has_slopes:
-            settings = dataclasses.replace(settings, noise=Noise())  # differences add to it
         settings = dataclasses.replace(settings, max_evals=count)
         self._state = _resumed(settings, given._replace(nfev=np.int32(0)))  # type: ignore[arg-type]
         self._oracle = Oracle(loop.problem, loop.terms, np.asarray(self._state._asked))
@@ -90,7 +87,7 @@ class _BlackBoxLoop(PythonLoop):
     ) -> contextlib.AbstractContextManager[Stepper]:
         return contextlib.nullcontext(_Steps(self, settings, before.handover(budget)))
 
-    def _loss_at(self, x: Array, before: Interim) -> tuple[Array, PyTree]:
+    def _loss_at(self, x: Array, accuracy: Array | None, before: Interim) -> tuple[Array, PyTree]:
         point = np.asarray(x)
         found = Found(self.problem.loss.values(point).item(), self.problem.values(point), None)
         outputs = _outputs(self.problem, found, point.dtype)

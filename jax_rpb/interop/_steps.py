@@ -4,13 +4,14 @@ Only the caller's functions are differenced. The penalty, whose kinks the trial 
 its exact derivative at the trial: the multipliers.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_rpb import numerics
 from jax_rpb.interop._black_box import rounded
 from jax_rpb.interop._differences import Differences, combined
 from jax_rpb.interop._problem import Problem, in_dtype
@@ -39,13 +40,18 @@ def _tell(state: State, value: np.ndarray | Array, slopes: np.ndarray | Array) -
 
 @jax.jit
 def _tell_beside(
-    state: State, point: Array, value: Array, there: Array, slopes: Array, error: Array
+    state: State,
+    point: Array,
+    steps: Array,
+    value: Array,
+    there: Array,
+    slopes: Array,
+    error: Array,
 ) -> State:
-    settings = state._settings
-    assert settings.noise is not None
-    noisy = dataclasses.replace(settings, noise=settings.noise._widened(error))
-    state = answered_beside(dataclasses.replace(state, _settings=noisy), value, point)
-    return dataclasses.replace(_tell(state, there, slopes), _settings=settings)
+    """The differences were taken from `point` in those `steps`, which magnify the loss's noise."""
+    magnified = numerics.norm(numerics.ratio(1, jnp.abs(steps)))
+    errors = error / 2, magnified * state._settings.noise_at(point).epsilon
+    return advance(answered_beside(state, value, point), there, slopes, errors=errors)
 
 
 class Oracle:
@@ -86,7 +92,8 @@ class Oracle:
         if problem.has_slopes:
             return _tell(state, *answer), found
         # The stage's other steps have compiled this one already.
-        return _tell_beside(state, x, answer[0], *answer, rounded(0, x.dtype)), found
+        no_steps = np.zeros_like(x)
+        return _tell_beside(state, x, no_steps, answer[0], *answer, rounded(0, x.dtype)), found
 
     def _differenced(
         self, state: State, found: Found, total: float, known: np.ndarray, multipliers: np.ndarray
@@ -111,6 +118,7 @@ class Oracle:
             rest = total - combined(factors, values) + combined(known, cuts.point - x)
             there = combined(factors, cuts.values) + rest
             slopes = np.append(known + combined(factors, cuts.slopes), multipliers)
-        answer = (total, there, slopes, self._differences.noise(cuts, weights))
+        error = self._differences.noise(cuts, weights)
+        answer = (cuts.steps * lacking[0], total, there, slopes, error)
         state = _tell_beside(state, cuts.point, *(rounded(part, x.dtype) for part in answer))
         return state, found._replace(jac=cuts.slopes[0]) if lacking[0] else found

@@ -26,6 +26,7 @@ class Form(NamedTuple):
     layout: Layout
     has_aux: bool = False
     value_and_grad: bool = False
+    on_demand: bool = False  # it takes an accuracy, which is the last of its traced arguments
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Oracle:
     result_axes: devices.Axes  # those, and any more along which aux varies
     # The derivative by the last parameter, of this size, follows each subgradient in its vector.
     payload: int = 0
+    accuracy: int | None = None  # the place of that parameter, for an oracle that takes one
 
     @property
     def supplies_subgradient(self) -> bool:
@@ -56,6 +58,11 @@ class Oracle:
     @functools.cached_property
     def values_are_in_doubt(self) -> bool:
         return primals.are_in_doubt(self.program)
+
+    def at_accuracy(self, parameters: Parameters, accuracy: Array | None = None) -> Parameters:
+        if self.accuracy is None or accuracy is None:
+            return parameters
+        return [accuracy if k == self.accuracy else given for k, given in enumerate(parameters)]
 
     def run(self, x: Array, parameters: Parameters) -> PyTree:
         """`(value, subgradient or None, aux)`."""
@@ -202,7 +209,8 @@ def trace_as_written(
     program = program.replace(constvars=[], invars=[*program.constvars, *program.invars])
     if axes:
         _refuse_collectives(program, axes)
-    return Oracle(program, shapes, layout, axes, found[1]), list(traced.consts)
+    accuracy = len(program.invars) - 2 if form.on_demand else None
+    return Oracle(program, shapes, layout, axes, found[1], accuracy=accuracy), list(traced.consts)
 
 
 def trace_oracle(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jax_rpb.inexactness import FIRST_ACCURACY
 from jax_rpb.program import arguments, devices, jaxprs, refs, sharding
 from jax_rpb.program.internals import settings_token
 from jax_rpb.program.oracle import Form, Oracle, Parameters, trace_as_written
@@ -118,6 +119,8 @@ def _read(call: PyTree, form: Form, inputs: PyTree, is_traced: Callable[[Any], b
 
 def read(call: tuple[Callable[..., Any], Any, Any], form: Form, inputs: PyTree) -> Loss:
     """`call` is `(fun, args, keywords)`. `inputs` holds the other arrays of the solve."""
+    if form.on_demand:
+        call = (*call[:2], {"accuracy": np.asarray(FIRST_ACCURACY, form.layout.dtype)})
     try:
         return _read(call, form, inputs, _is_array_or_float)
     except Exception:

@@ -9,10 +9,10 @@ from jax import Array
 
 from jax_rpb import checks, numerics
 from jax_rpb.core.method import Method
+from jax_rpb.inexactness import NoiseOption
 from jax_rpb.program import devices
 from jax_rpb.program.box import Bounds, box_of
 from jax_rpb.program.layout import Layout, as_point
-from jax_rpb.program.noise import Noise
 from jax_rpb.solution import PyTree
 from jax_rpb.solve.step.advance import advance
 from jax_rpb.solve.step.settings import Settings, checked_settings
@@ -41,7 +41,7 @@ def init(
     method: Method[Any] | None = None,
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
-    noise: Noise | None = None,
+    noise: NoiseOption = None,
     bounds: Bounds | None = None,
     primal: PyTree = None,
 ) -> State:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jax_rpb.core.method import Method
+from jax_rpb.inexactness import AUTO
 from jax_rpb.multipliers.split import Split
 from jax_rpb.multipliers.sqp import SQP
 from jax_rpb.program import kinks
@@ -25,9 +26,12 @@ SINGLE_EPS = 2.0**-23
 
 
 def _is_exact_enough(oracle: Oracle, settings: Settings) -> bool:
-    """Multipliers magnify errors, and line searches need values that can be compared."""
+    """Multipliers magnify errors, and line searches need values that can be compared.
+
+    Errors of unknown size may be none. If there are any, the bundle takes over from the stall.
+    """
     coarse = oracle.layout.eps > SINGLE_EPS or oracle.outputs[0].dtype.itemsize < 4
-    return settings.noise is None and not coarse
+    return (settings.noise is None or settings.method._noise == AUTO) and not coarse
 
 
 def _bundle_budget(reading: kinks.Reading, size: int) -> int | None:

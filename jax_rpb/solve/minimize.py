@@ -10,11 +10,12 @@ from jax import Array
 
 from jax_rpb import checks
 from jax_rpb.core.method import Method
+from jax_rpb.inexactness import NoiseOption, is_on_demand
 from jax_rpb.multipliers.split import Split
 from jax_rpb.program import sharding, staging
 from jax_rpb.program.box import Bounds, box_of
+from jax_rpb.program.injection import Perturbed
 from jax_rpb.program.layout import Layout, as_point
-from jax_rpb.program.noise import Noise, Perturbed
 from jax_rpb.program.oracle import Form
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.solve import choice, transformed
@@ -36,7 +37,7 @@ def minimize(
     constraints: Constraint | Sequence[Constraint] = (),
     tol: float | Array | None = None,
     max_evals: int | Array | None = None,
-    noise: Noise | None = None,
+    noise: NoiseOption = None,
     has_aux: bool = False,
     value_and_grad: bool = False,
     history: bool = False,
@@ -61,7 +62,8 @@ def minimize(
         constraints: one `Constraint`, or a sequence of them. The start need not meet them.
         tol: the decrease, relative to the loss, that is not worth pursuing. None suits the dtype.
         max_evals: the most oracle calls. None means `min(2000 + 200 n, 50000)`.
-        noise: how wrong `fun` may be.
+        noise: how wrong `fun` may be: a `Noise`; "auto", to have that estimated; or "on_demand",
+            for a `fun(x, *args, accuracy=a)` whose value is within `a` of the loss.
         has_aux: `fun` returns `(value, aux)`.
         value_and_grad: `fun` returns `(value, subgradient)`, or `((value, aux), subgradient)`.
         history: record one row per evaluation.
@@ -77,13 +79,17 @@ def minimize(
     point, injected = as_point(x0), None
     box = box_of(bounds, point)
     if isinstance(fun, Perturbed):
-        injected = (fun.noise._traced(Layout.of(point)), fun.key, box)
-        noise = injected[0] if noise is None else noise
+        injected = fun._injection(Layout.of(point), box)
+        noise = (injected.noise or fun.noise) if noise is None else noise
+        if is_on_demand(noise) != is_on_demand(fun.noise):
+            raise ValueError('noise must be "on_demand" in both perturb and minimize, or neither.')
         fun, value_and_grad = fun.fun, False
     main = None if isinstance(method, Split) else method
     settings = checked_settings(Layout.of(point), main, tol, max_evals, noise, box)
+    method = method if injected is None else settings.method  # no other sees injected errors
     rows = _history_rows(settings) if history else 0
-    form = Form(settings.layout, bool(has_aux), bool(value_and_grad))
+    takes_accuracy = settings.is_on_demand and injected is None
+    form = Form(settings.layout, bool(has_aux), bool(value_and_grad), takes_accuracy)
 
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     arrays = (point, settings, injected)

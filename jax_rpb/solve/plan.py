@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_rpb.inexactness import FIRST_ACCURACY
 from jax_rpb.solution import (
     METHOD_SLOTS,
     Certificate,
@@ -138,8 +139,9 @@ class Interim(NamedTuple):
             "_suspect": np.zeros((), bool),
             "_method": np.int32(settings.method_code),
             "_phases": np.zeros(METHOD_SLOTS, np.int32),
+            "_noise": np.zeros(3, zero.dtype),
         }
-        fields |= dict.fromkeys(("status", "nfev", "nit"), count)
+        fields |= dict.fromkeys(("status", "nfev", "nit", "_noise_source"), count)
         return cls(Solution(x=x0, aux=None, history=None, violation=zero, **fields), x0, x0, zero)
 
     def restarted_at(self, x: Array) -> Self:
@@ -167,13 +169,18 @@ class Interim(NamedTuple):
 
 
 @jax.jit
+def _latest_accuracy(noise: Array) -> Array:
+    return jnp.where(noise[0] > 0, noise[0], FIRST_ACCURACY)
+
+
+@jax.jit
 def _counted(
-    x: Array, value: Array, ending: Ending, phases: Array, method: Array
+    x: Array, value: Array, ending: Ending, phases: Array, method: Array, accuracy: Array | None
 ) -> tuple[Array, Array, Rows]:
     """The counts after an evaluation that is no part of a step, and its row of the history."""
     best, zero = jnp.where(ending.nfev == 0, value, ending.fun), jnp.zeros((), x.dtype)
     row = History(x, value.astype(x.dtype), best.astype(x.dtype), zero > 0, zero, zero, zero)
-    return ending.nfev + 1, phases + by_method(method, 1), Rows(row, method)
+    return ending.nfev + 1, phases + by_method(method, 1), Rows(row, method, accuracy)
 
 
 class Loop(abc.ABC):
@@ -198,11 +205,14 @@ class Loop(abc.ABC):
     def admits(self, phase: Phase, so_far: Interim) -> Array:
         return phase.condition(so_far.ending, phase.method)
 
-    def evaluate(self, x: Array, before: Interim, method: int) -> tuple[Array, PyTree, Interim]:
-        """The value and the aux at `x`, counted for the method with that code."""
-        value, aux = self._loss_at(x, before)
+    def evaluate(
+        self, x: Array, before: Interim, settings: Settings
+    ) -> tuple[Array, PyTree, Interim]:
+        """The value and the aux at `x`, counted for the method of those settings."""
+        accuracy = _latest_accuracy(before.solution._noise) if settings.is_on_demand else None
+        value, aux = self._loss_at(x, accuracy, before)
         so_far = (before.ending, before.solution._phases)
-        nfev, phases, row = _counted(x, value, *so_far, np.int32(method))
+        nfev, phases, row = _counted(x, value, *so_far, np.int32(settings.method_code), accuracy)
         return value, aux, self._recorded(row, before).with_fields(nfev=nfev, _phases=phases)
 
     @abc.abstractmethod
@@ -228,7 +238,9 @@ class Loop(abc.ABC):
         """As `lax.scan`."""
 
     @abc.abstractmethod
-    def _loss_at(self, x: Array, before: Interim) -> tuple[Array, PyTree]: ...
+    def _loss_at(
+        self, x: Array, accuracy: Array | None, before: Interim
+    ) -> tuple[Array, PyTree]: ...
 
     def _recorded(self, row: Rows, before: Interim) -> Interim:
         """With that row in the history, if there is one."""

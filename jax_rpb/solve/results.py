@@ -11,7 +11,7 @@ from jax import Array
 
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle
-from jax_rpb.solution import Certificate, Solution, Status, status_code
+from jax_rpb.solution import Certificate, OnDemandHistory, Solution, Status, status_code
 from jax_rpb.solve.constraints.penalty import largest_violation
 from jax_rpb.solve.constraints.statement import Outputs, Shapes
 from jax_rpb.solve.plan import Interim, Plan, first_settings
@@ -33,7 +33,12 @@ def before(x0: Array, plan: Plan, oracle: Oracle) -> Interim:
 def flat(solution: Solution, rows: Rows | None = None) -> Solution:
     """With its history, and with the caller's loss and aux in place of a penalty's."""
     if rows is not None:
-        solution = dataclasses.replace(solution, history=rows.history, _row_methods=rows.methods)
+        history = (
+            rows.history
+            if rows.accuracy is None
+            else OnDemandHistory.of(rows.history, rows.accuracy)
+        )
+        solution = dataclasses.replace(solution, history=history, _row_methods=rows.methods)
     if not isinstance(found := solution.aux, Outputs):
         return solution
     largest = _violation(found.values, found.limits)

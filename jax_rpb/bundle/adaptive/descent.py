@@ -25,6 +25,7 @@ class Outcome(NamedTuple):
     predicted: Array
     gain: Array  # the decrease as a share of the predicted one
     serious: Array
+    repeats: Array  # it is a more accurate answer at the centre, and so says nothing of a step
     verified: Array  # a re-evaluation has put the cut's negative error down to nonconvexity
 
 
@@ -49,6 +50,13 @@ def outcome_of(
     is_lower = (decrease > thresholds.significant) | is_concave
     is_taken = memory.perturbation.running | (is_lower & (memory.check.failures == 0))
     serious = jnp.where(now.fresh, is_taken, gain >= DESCENT)
+    repeats = jnp.zeros((), bool)
+    if memory.demand is not None:
+        is_finer = memory.demand.asked < now.bundle.centre_accuracy
+        repeats = usable & ~now.fresh & is_finer & jnp.all(offset == 0)
+        serious |= repeats
     error = jnp.where(jnp.isfinite(error), error, -jnp.inf)
     verified &= usable
-    return Outcome(usable, subgradient, offset, decrease, error, predicted, gain, serious, verified)
+    return Outcome(
+        usable, subgradient, offset, decrease, error, predicted, gain, serious, repeats, verified
+    )

@@ -7,6 +7,7 @@
 | `measures` | the scales (`progress`), from which the `thresholds` follow |
 | `stopping` | the stopping test, with `stationarity` and `restart` |
 | `trials` | other evaluations: `subgradient_check`, `perturbation` and `recovery` |
+| `estimation`, `demand` | errors of unknown size (with `roughness`), and accuracy on demand |
 """
 
 import dataclasses
@@ -20,6 +21,8 @@ from jax_rpb import checks, numerics
 from jax_rpb.bundle import cuts, model
 from jax_rpb.bundle.adaptive import (
     curvature,
+    demand,
+    estimation,
     measures,
     perturbation,
     proximity,
@@ -31,6 +34,7 @@ from jax_rpb.bundle.adaptive import (
     trials,
     updates,
 )
+from jax_rpb.bundle.adaptive.demand import Demand
 from jax_rpb.bundle.adaptive.descent import Outcome, outcome_of
 from jax_rpb.bundle.adaptive.progress import Progress, first_progress
 from jax_rpb.bundle.adaptive.thresholds import Thresholds, cut_noises, noise_on_step, thresholds_at
@@ -38,6 +42,7 @@ from jax_rpb.bundle.metric import Dense, Metric, Subspace
 from jax_rpb.bundle.model import Iterate
 from jax_rpb.bundle.qp import ROUTES
 from jax_rpb.core.method import Answer, Context, Inherited, Method, Resolution, options
+from jax_rpb.inexactness import AUTO, ON_DEMAND, Errors, Source
 from jax_rpb.program.layout import Layout
 from jax_rpb.solution import Certificate, Status, first_status, is_success
 
@@ -65,9 +70,11 @@ class Memory(NamedTuple):
     perturbation: perturbation.Perturbation
     backtracks: Array  # of this restart's first trial
     switch: switching.Switch | None = None  # for a metric that may start to dilate
+    estimate: estimation.Estimate | None = None
+    demand: Demand | None = None
 
 
-@options("bundle_size", "qp", "_rank")
+@options("bundle_size", "qp", "_rank", "_noise")
 @dataclass(frozen=True)
 class Adaptive(Method[Iterate]):
     """The redistributed proximal bundle method with a learnt metric and a verified stop.
@@ -80,6 +87,7 @@ class Adaptive(Method[Iterate]):
     bundle_size: int | None = None
     qp: str = "box_cd"
     _rank: int = dataclasses.field(default=0, repr=False, kw_only=True)
+    _noise: str = dataclasses.field(default="", repr=False, kw_only=True)
 
     _takes_limits = True
 
@@ -89,6 +97,9 @@ class Adaptive(Method[Iterate]):
 
     def _sized(self, layout: Layout) -> Self:
         return dataclasses.replace(self, _rank=curvature.affordable_rank(layout))
+
+    def _for_noise(self, word: str) -> Self:
+        return dataclasses.replace(self, _noise=word)
 
     def _slots(self, layout: Layout) -> int:
         n = layout.size
@@ -119,10 +130,12 @@ class Adaptive(Method[Iterate]):
             perturbation=perturbation.first_perturbation(x0),
             backtracks=jnp.zeros((), jnp.int32),
             switch=switching.first_switch(x0) if isinstance(metric, Subspace) else None,
+            estimate=estimation.no_estimate(x0) if self._noise == AUTO else None,
+            demand=demand.first_demand(x0) if self._noise == ON_DEMAND else None,
         )
-        return model.first_iterate(x0, slots, metric, memory)._replace(
-            candidate=model.no_candidate(x0)
-        )
+        first = model.first_iterate(x0, slots, metric, memory)
+        first = first if memory.demand is None else demand.with_accuracies(first)
+        return first._replace(candidate=model.no_candidate(x0))
 
     def _bounded(self, first: Iterate) -> Iterate:
         return first._replace(
@@ -138,6 +151,8 @@ class Adaptive(Method[Iterate]):
         norm, error, radius = candidate.certificate
         error += jnp.maximum(value - candidate.value, 0) + norm * distance
         certificate = Certificate(norm, error, radius + distance)
+        if (asked := now.memory.demand) is not None:
+            now = now._replace(memory=now.memory._replace(demand=asked._replace(best=asked.asked)))
         return now._replace(
             candidate=candidate._replace(x=point, value=value, certificate=certificate)
         )
@@ -156,10 +171,52 @@ class Adaptive(Method[Iterate]):
     def _resolution(self, now: Iterate) -> Resolution:
         return Resolution(now.memory.progress.threshold, now.units, now.memory.max_slopes)
 
+    def _accuracy(self, now: Iterate) -> Array | None:
+        return now.memory.demand and now.memory.demand.asked
+
+    def _errors(self, now: Iterate) -> Errors:
+        memory, zero = now.memory, jnp.zeros_like(now.value)
+        if memory.estimate is not None:
+            return Errors(Source.ESTIMATED, memory.estimate.value, memory.estimate.grad)
+        if memory.demand is not None:
+            return Errors(Source.ASKED, memory.demand.best, zero)
+        jumps = memory.progress.value_jumps > stopping.FEW_VALUE_JUMPS
+        return Errors(jnp.where(jumps, Source.SUSPECTED, Source.DECLARED), zero, zero)
+
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
-        noises = context.noise_at(now.centre).epsilon, noise_on_step(now, context).epsilon
-        thresholds = thresholds_at(now.memory.progress, now.value, noises, context)
-        was_fresh, reevaluated = now.fresh, now.memory.check.excess > 0
+        if now.memory.estimate is not None:
+            return self._advance_estimating(now, answer, context)
+        if now.memory.demand is not None:
+            return self._advance_on_demand(now, answer, context)
+        return self._take(now, answer, _thresholds(now, context), context)[0]
+
+    def _advance_estimating(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
+        context = estimation.declaring(now.memory.estimate, context)
+        thresholds, is_sample = _thresholds(now, context), now.memory.estimate.is_sampling
+
+        def step(now: Iterate) -> Iterate:
+            alarm = estimation.alarm(now, answer, thresholds, context)
+            now = self._take(now, answer, thresholds, context)[0]
+            return estimation.watch(now, alarm, thresholds, context)
+
+        now = model.update_if(
+            is_sample, lambda now: estimation.take_sample(now, answer, thresholds, context), now
+        )
+        return numerics.when(~is_sample, step, now)
+
+    def _advance_on_demand(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
+        now, is_accurate = demand.screen_start(now, answer, context)
+
+        def step(now: Iterate) -> Iterate:
+            return demand.ask(now, *self._take(now, answer, _thresholds(now, context), context))
+
+        return numerics.when(is_accurate, step, now)
+
+    def _take(
+        self, now: Iterate, answer: Answer, thresholds: Thresholds, context: Context
+    ) -> tuple[Iterate, Array]:
+        """Also gives whether the answer was accepted."""
+        reevaluated = now.memory.check.excess > 0
         now, accepted = trials.screen(now, answer, thresholds, context)
 
         def step(now: Iterate) -> Iterate:
@@ -167,7 +224,7 @@ class Adaptive(Method[Iterate]):
             return self._step(now, answer, outcome, context)
 
         now = numerics.when(accepted, step, now)
-        return trials.redirect(now, accepted, was_fresh, thresholds, context)
+        return trials.redirect(now, accepted, thresholds, context), accepted
 
     def _step(self, now: Iterate, answer: Answer, outcome: Outcome, context: Context) -> Iterate:
         on_step = noise_on_step(now, context)
@@ -181,11 +238,13 @@ class Adaptive(Method[Iterate]):
         noises = cut_noises(
             context.noise_at(now.centre), on_step, outcome.subgradient, outcome.offset
         )
-        thresholds = thresholds_at(now.memory.progress, now.value, noises, context)
+        thresholds = thresholds_at(now, noises, context)
         now = measures.with_error(now, outcome, change, thresholds)
 
         now = _restart_if_fresh(now, outcome, thresholds, context)
         now, slot = _add_cut(now, outcome, answer.payload, context)
+        if now.memory.demand is not None:
+            now = demand.with_cut(now, slot, outcome.serious | context.first)
         now = updates.update(now, outcome, slot, thresholds, context)
         now = self._propose(now, thresholds.value_error, context)
         return _decide(now, thresholds, context)
@@ -196,12 +255,13 @@ class Adaptive(Method[Iterate]):
         An error may be as negative as `slack` without showing nonconvexity: the paper's 2 eps.
         """
         bundle, distances = now.bundle, now.bundle.distances
-        needed = proximity.convexification(now.eta, bundle.errors + slack, distances, bundle.live)
+        errors = bundle.lowered(bundle.errors + slack)
+        needed = proximity.convexification(now.eta, errors, distances, bundle.live)
         dilates = updates.is_dilating(now)
         size = jnp.minimum(context.slots, context.domain.size)
         size = jnp.where(dilates, size, proximity.LEAST_ETA_SIZE)
         eta, mu = proximity.in_proportion(needed, now.mu, size)
-        errors = jnp.maximum(bundle.errors + eta * distances, 0)
+        errors = jnp.maximum(demand.model_errors(now) + eta * distances, 0)
         subproblem = (now._replace(eta=eta, mu=mu), errors, self.qp, QP_ACCURACY)
         if context.box is None:
             found = model.proximal_point(*subproblem)
@@ -223,6 +283,12 @@ class Adaptive(Method[Iterate]):
                 cancellation=numerics.ratio(found.uncancelled, predicted),
             ),
         )
+
+
+def _thresholds(now: Iterate, context: Context) -> Thresholds:
+    """Before the answer is taken in."""
+    noises = context.noise_at(now.centre).epsilon, noise_on_step(now, context).epsilon
+    return thresholds_at(now, noises, context)
 
 
 def _restart_if_fresh(
@@ -269,12 +335,11 @@ def _decide(now: Iterate, thresholds: Thresholds, context: Context) -> Iterate:
     evidence = stationarity.evidence(now, thresholds, context)
     trusted = (memory.check.failures == 0) & ~subgradient_check.has_untested_cuts(now)
     progress = memory.progress._replace(consistent=memory.progress.consistent & trusted)
-    decision = stopping.decide(
-        progress, now.value, now.predicted_decrease, evidence, thresholds, context.domain.size
-    )
+    left, size = demand.decrease_left(now), context.domain.size
+    decision = stopping.decide(progress, now.value, left, evidence, thresholds, size)
     state = state._replace(
         restarts=jnp.where(decision.descended & ~state.running, 0, state.restarts),
-        nonconvex=state.nonconvex | (now.eta > 0),
+        nonconvex=state.nonconvex | ((now.eta > 0) & ~thresholds.is_noisy),
         unproved=jnp.where(is_success(decision.status), ~evidence.proves, state.unproved),
     )
     diverges = numerics.has_diverged(now.centre, memory.start_size)

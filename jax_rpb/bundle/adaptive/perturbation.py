@@ -9,8 +9,8 @@ is dropped if a descent gets significantly lower.
 Last, a candidate that its certificate has not proved must be reproduced: a descent from a
 perturbation in a pseudo-random direction must come back to the same point, or to the same value
 where rounding leaves that enough digits. If not, the solve has stalled. Under noise that is
-weaker evidence, since descents that all stop short may agree. So the perturbation is longer, there
-are up to three, and none may look finished while it is far above the candidate.
+weaker evidence, since descents that all stop short may agree. So the perturbation is longer,
+and a nonconvex loss takes several.
 """
 
 from typing import NamedTuple
@@ -37,7 +37,10 @@ PROJECTIONS = 3  # each shrinks what is left of a normal part by about that shar
 LEAST_TANGENT = 0.01  # share of a direction that its projection must keep; at a vertex it has none
 PERTURBATION_LENGTH = 0.1  # in the variables' sizes
 NOISY_LENGTH = 0.3  # the same, of one that must come back under noise
-FAR_ABOVE = 8.0  # significant decreases. Any nearer, such a descent may go on past its restart
+NONCONVEX_REPRODUCTIONS = 5  # under noise, beyond those that miss. Two more misses are a stall
+# One that ends so many significant decreases above the candidate, and so much of its first rise,
+# has found another minimum. A shorter one takes its place.
+ASTRAY, ASTRAY_SHARE, SHORTENING = 30.0, 0.2, 3.0
 RECOVERED = 0.05  # of its rise, to which the first descent must come down for a second to follow
 ABANDONED = 8.0  # predicted decreases above the candidate, at which a descent is given up
 REPRODUCING = 4  # the number of the one that must come back, after up to three tangent ones
@@ -48,7 +51,7 @@ STRICT_RESTARTS = 3  # that must pass in a row, once `strict` or after a wrong s
 class Perturbation(NamedTuple):
     number: Array  # of the one whose descent is running, or 0
     offset: Array  # from the candidate to the first perturbed point of that one's kind
-    first_rise: Array  # of the first descent above the candidate: its highest, until it has ended
+    first_rise: Array  # above the candidate, of that one: its highest, or inf before it begins
     strict: Array  # a candidate has been dropped, or a subgradient check was inconclusive
     restarts: Array  # passed since the last significant decrease. Under noise, reproductions too
     nonconvex: Array  # some cut has shown that
@@ -163,18 +166,18 @@ def _is_reproduced(now: Iterate, sizes: Array, thresholds: Thresholds, context: 
 def _has_ended(now: Iterate, rise: Array, thresholds: Thresholds) -> Array:
     """Whether a descent that has not come back is given up."""
     state, progress = now.memory.perturbation, now.memory.progress
-    is_far = stopping.has_restarted(progress) & (rise > FAR_ABOVE * thresholds.significant)
-    passed = jnp.where(state.reproducing & thresholds.is_noisy, is_far, progress.passes > 0)
+    passed = (progress.passes > 0) & ~(state.reproducing & thresholds.is_noisy)
     is_abandoned = ~state.reproducing & (rise > ABANDONED * now.predicted_decrease)
     return passed | is_abandoned | (now.status != int(Status.RUNNING))
 
 
 def _with_reproduction(now: Iterate, reproduced: Array, is_noisy: Array) -> Iterate:
-    """Count it. Under noise, nonconvexity and a dropped candidate each call for one more."""
+    """Under noise it is counted, after the restart that gave the candidate."""
     state, candidate = now.memory.perturbation, now.candidate
     assert candidate is not None
     state = state._replace(restarts=state.restarts + (reproduced & is_noisy))
-    is_enough = state.restarts > state.nonconvex.astype(state.restarts.dtype) + state.strict + 1
+    needed = jnp.where(state.nonconvex, NONCONVEX_REPRODUCTIONS, 1) + state.strict
+    is_enough = state.restarts > needed
     status = first_status(
         (reproduced & ~is_noisy, Status.CONVERGED),
         (reproduced & is_enough, Status.NOISE_FLOOR),
@@ -185,7 +188,12 @@ def _with_reproduction(now: Iterate, reproduced: Array, is_noisy: Array) -> Iter
 
 
 def _after_descent(
-    now: Iterate, rise: Array, reproduced: Array, sizes: Array, is_noisy: Array, context: Context
+    now: Iterate,
+    rise: Array,
+    reproduced: Array,
+    sizes: Array,
+    thresholds: Thresholds,
+    context: Context,
 ) -> Iterate:
     """Go back to the candidate. Then perturb it again, restart from it, or end with its status."""
     state, progress, candidate = now.memory.perturbation, now.memory.progress, now.candidate
@@ -193,18 +201,26 @@ def _after_descent(
     offset = _next_multiple(state, rise, SIGNIFICANT * progress.threshold) * state.offset
     is_tangent = jnp.any(offset != 0)
     is_open = ~is_tangent & ~state.reproducing
-    is_unproved = candidate.status == int(Status.STALLED)
+    is_unproved, is_noisy = candidate.status == int(Status.STALLED), thresholds.is_noisy
     is_doubtful = now.suspect | (state.strict & ~(is_noisy & is_unproved))
     restarts = is_open & is_doubtful & (state.restarts < STRICT_RESTARTS)
-    reproduces = ((is_open & ~restarts) | reproduced) & is_unproved
+    is_astray = rise > jnp.maximum(ASTRAY * thresholds.significant, ASTRAY_SHARE * state.first_rise)
+    is_astray &= state.reproducing & is_noisy
+    misses = state.reproducing & is_noisy & ~reproduced & ~is_astray
+    state = state._replace(restarts=state.restarts - misses)
+    again = reproduced | is_astray | (misses & (state.restarts >= 0))
+    reproduces = ((is_open & ~restarts) | again) & is_unproved
     perturbs = is_tangent | reproduces
 
-    lengths = jnp.where(is_noisy, NOISY_LENGTH * sizes, PERTURBATION_LENGTH * sizes)
-    anywhere = context.domain.test_point(candidate.x, lengths, context.nfev)
+    length = jnp.max(jnp.abs(state.offset) / sizes) / jnp.where(is_astray, SHORTENING, 1)
+    first_length = jnp.where(is_noisy, NOISY_LENGTH, PERTURBATION_LENGTH)
+    length = jnp.where(state.reproducing, length, first_length)
+    anywhere = context.domain.test_point(candidate.x, length * sizes, context.nfev)
     trial = jnp.where(reproduces, anywhere, context.domain.allowed(candidate.x + offset))
+    first_rise = jnp.where(state.number > 1, state.first_rise, rise)
     state = state._replace(
         number=jnp.where(reproduces, REPRODUCING, (state.number + 1) * is_tangent),
-        first_rise=jnp.where(state.number > 1, state.first_rise, rise),
+        first_rise=jnp.where(reproduces, jnp.inf, first_rise),
     )
     passes = jnp.where(perturbs, 0, jnp.where(restarts, stopping.RESTART_PASS, progress.passes))
     return now._replace(
@@ -236,15 +252,19 @@ def _during_descent(now: Iterate, rise: Array, is_lower: Array) -> Iterate:
     )
 
 
-def advance(now: Iterate, was_fresh: Array, thresholds: Thresholds, context: Context) -> Iterate:
+def advance(now: Iterate, thresholds: Thresholds, context: Context) -> Iterate:
     """After a step that gave a candidate, or one of a descent from a perturbed point."""
     state, progress = now.memory.perturbation, now.memory.progress
     candidate = _under_test(now, context)
     sizes = stationarity.sizes_near(candidate.x, now, context)
     offset = jnp.where(state.running, state.offset, _first_offset(now, sizes, thresholds, context))
     # Bounds and backtracks may have shortened the perturbation that must come back.
-    offset = jnp.where(state.reproducing & was_fresh, now.centre - candidate.x, offset)
-    state = state._replace(offset=offset, restarts=state.restarts + ~state.running)
+    begins, rise = state.reproducing & (state.first_rise == jnp.inf), now.value - candidate.value
+    state = state._replace(
+        offset=jnp.where(begins, now.centre - candidate.x, offset),
+        first_rise=jnp.where(begins, rise, state.first_rise),
+        restarts=state.restarts + ~state.running,
+    )
     now = now._replace(
         serious=now.serious & ~state.running,
         candidate=candidate,
@@ -253,10 +273,9 @@ def advance(now: Iterate, was_fresh: Array, thresholds: Thresholds, context: Con
 
     reproduced = _is_reproduced(now, sizes, thresholds, context)
     now = _with_reproduction(now, reproduced, thresholds.is_noisy)
-    rise = now.value - candidate.value
     is_lower = rise < -SIGNIFICANT * progress.threshold
     return numerics.select(
         (reproduced | _has_ended(now, rise, thresholds)) & ~is_lower,
-        _after_descent(now, rise, reproduced, sizes, thresholds.is_noisy, context),
+        _after_descent(now, rise, reproduced, sizes, thresholds, context),
         _during_descent(now, rise, is_lower),
     )

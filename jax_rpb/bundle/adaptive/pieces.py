@@ -4,8 +4,10 @@ Two cuts of one quadratic have equal errors at each other's points. A kink betwe
 in curvature, makes the errors differ.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,7 +27,22 @@ class Piece(NamedTuple):
     asymmetry: Array  # the share by which that pair's errors differ
     curvature: Array  # between the pair, in the metric; 0 unless their values show some
     weight: Array  # of all its cuts, in the aggregate
-    concave: Array  # the slope falls from some cut to the new one. That takes no values to see
+
+
+def _rise_terms(bundle: Bundle, slot: Array) -> list[Array]:
+    """Their sum is (g - g_i) @ (x - x_i), from each cut to the one in that slot."""
+    gd = bundle.products.gd
+    across = numerics.row(gd, slot)
+    return [numerics.row(across, slot), -across, -numerics.row(gd.T, slot), numerics.diagonal(gd)]
+
+
+def concavity(bundle: Bundle, slot: Array, partners: Array) -> Array:
+    """The most that the slope falls from one of them to the new cut. It takes no values."""
+    terms, own = _rise_terms(bundle, slot), numerics.row(bundle.offsets, slot)
+    falls = -sum(terms) - CONCAVE_SHARE * sum(map(jnp.abs, terms))
+    lengths = jax.lax.map(lambda offset: numerics.rough_norm(offset - own), bundle.offsets)
+    falls = jnp.where(partners & (bundle.spread == 0), numerics.ratio(falls, lengths), 0)
+    return jnp.max(falls, initial=0)
 
 
 def of_new_cut(
@@ -38,10 +55,7 @@ def of_new_cut(
     is_short: Array | bool,
 ) -> Piece:
     """`errors` and `distances` are about the new cut's point. Errors up to `slack` are noise."""
-    gd = bundle.products.gd
-    across = numerics.row(gd, slot)
-    both = numerics.row(across, slot) - across - numerics.row(gd.T, slot) + numerics.diagonal(gd)
-    terms = jnp.abs(numerics.row(across, slot)) + jnp.abs(across) + jnp.abs(numerics.diagonal(gd))
+    both = functools.reduce(jnp.add, _rise_terms(bundle, slot))
     size = jnp.abs(errors) + jnp.abs(both - errors)
     shows = size > 2 * slack
     asymmetry = jnp.where(shows, numerics.ratio(jnp.abs(2 * errors - both), size), 0)
@@ -55,5 +69,4 @@ def of_new_cut(
         numerics.row(asymmetry, partner),
         numerics.row(jnp.where(same & shows, curvature, 0), partner),
         jnp.sum(jnp.where(same, bundle.weights, 0)),
-        jnp.any(partners & (bundle.spread == 0) & (both < -CONCAVE_SHARE * terms)),
     )

@@ -33,7 +33,7 @@ def _reweighted(now: Iterate, error_weight: Array) -> Bundle:
     bundle = now.bundle
     slopes = now.free(bundle.subgradients) * scales.balanced(now.units, now.memory.max_slopes)[None]
     slopes = numerics.ratio(slopes, bundle.weights @ jnp.max(jnp.abs(slopes), axis=1))
-    errors = jnp.abs(bundle.errors) + now.eta * bundle.distances
+    errors = bundle.lowered(jnp.abs(bundle.errors)) + now.eta * bundle.distances
     errors = numerics.ratio(errors, now.memory.progress.threshold) * error_weight
     weights = reweighted(slopes @ slopes.T, errors, bundle.live, bundle.weights)
     return bundle._replace(weights=weights)

@@ -89,11 +89,12 @@ def _under_noise(
     allowed = NOISY_SLOPE * jnp.sqrt(thresholds.noise) * jnp.sqrt(size)
     is_negligible = _slope(now, in_metric, context) <= allowed + levels.grad * jnp.max(sizes)
     is_steep = cuts.mean_slopes(now.bundle) @ sizes > STEEP * thresholds.loss_size
-    proves = is_negligible & ~is_steep & ~now.memory.perturbation.nonconvex
+    is_plain = ~is_steep & ~now.memory.perturbation.nonconvex
+    proves = is_negligible & (is_plain | _has_reached_zero(now, thresholds))
     return numerics.select(
         thresholds._replace(noise=levels.epsilon).is_noisy,
         found._replace(suffices=is_negligible, proves=proves),
-        found._replace(proves=found.proves | thresholds.is_noisy),
+        found,
     )
 
 
@@ -104,21 +105,20 @@ def evidence(now: Iterate, thresholds: Thresholds, context: Context) -> Evidence
         in_metric = now.metric.slope(now.memory.aggregate)
         remainder = numerics.ratio(now.memory.aggregate, now.memory.max_slopes)
         allowed = NEGLIGIBLE_SLOPE * jnp.sqrt(context.accuracy) * thresholds.loss_size
-        # Noise in the subgradients leaves the slope unknown.
+        # Noise leaves the slope unknown, unless it is in the values: see `_under_noise`.
         is_negligible = thresholds.is_noisy | (_slope(now, in_metric, context) <= allowed)
         is_zero = _has_reached_zero(now, thresholds)
+        is_resolved = thresholds.is_noisy | _is_resolved(now.value, thresholds, context)
         found = Evidence(
             slope_term=in_metric @ in_metric / now.mu,
             cancels=jnp.sum(remainder**2) <= LARGEST_REMAINDER**2 * context.domain.size,
             # mu follows eta, so where that is the larger, more passes would not lengthen the steps.
             suffices=is_negligible | (is_zero & (now.eta > now.mu)),
-            proves=(is_negligible & _is_resolved(now.value, thresholds, context)) | is_zero,
+            proves=(is_negligible & is_resolved) | is_zero,
         )
-        return (
-            _under_noise(found, now, in_metric, thresholds, context)
-            if context.is_inexact
-            else found
-        )
+        if context.is_inexact:
+            return _under_noise(found, now, in_metric, thresholds, context)
+        return found
 
     no = jnp.zeros((), bool)
     nothing = Evidence(jnp.zeros_like(now.mu), no, no, no)

@@ -21,7 +21,7 @@ MU_REDUCTION = 30.0  # after each pass
 RESTART_PASS = 2
 LAST_PASS = 5
 MOST_PASSES = 12  # while the slope is not negligible. By then mu has fallen by float64's digits
-MOST_VALUE_JUMPS = 12.0  # at which the solve ends. More than one rules out a success
+FEW_VALUE_JUMPS, MOST_VALUE_JUMPS = 1.0, 12.0  # past which there is no success; and the solve ends
 # Restarts that may fail before the solve is called stalled. Noise fails some by chance.
 FAILED_RESTARTS, NOISY_FAILED_RESTARTS = 2, 4
 CONCAVE_SHARE = 0.25  # of sum |g_j step_j|: how negative nonconvexity may make a cut's error
@@ -67,7 +67,7 @@ def after_null_step(
     is_rounding &= ~explained | progress.widened
     return progress._replace(
         observed_rounding=jnp.maximum(
-            progress.observed_rounding, jnp.where(is_rounding, -error, 0)
+            progress.observed_rounding, jnp.where(is_rounding, -error - thresholds.trial_noise, 0)
         ),
         consistent=(progress.consistent | (explained & counts)) & (is_rounding | ~contradicted),
     )
@@ -131,7 +131,8 @@ def decide(
     is_last = passed & (passes >= jnp.where(evidence.suffices, LAST_PASS, MOST_PASSES))
     gives_up = ~jnp.isfinite(predicted) | _is_idle(progress, size)
     # These three do not depend on the predicted decrease.
-    confirmed = is_last & evidence.cancels & progress.consistent & (progress.value_jumps <= 1)
+    confirmed = is_last & evidence.cancels & progress.consistent
+    confirmed &= progress.value_jumps <= FEW_VALUE_JUMPS
     failed = has_restarted(progress) & (is_last | gives_up) & ~confirmed
     restarts = (passed & (passes == RESTART_PASS)) | failed | gives_up
     progress = progress._replace(

@@ -82,7 +82,7 @@ def _worst_violation(
     bundle, offset = now.bundle, now.trial - now.centre
     levels = noise_on_step(now, context)
     # Noise must not make a cut look wrong, even on top of what curvature leaves.
-    visible = thresholds.plausible_rounding + levels.epsilon / (PROPORTION - CLOSENESS[1])
+    visible = thresholds.plausible_rounding + thresholds.trial_noise / (PROPORTION - CLOSENESS[1])
     visible += 2 * levels.radius * numerics.rough_norm(answer.subgradient)
     least_share = jnp.minimum(SLOPE_ERROR * jnp.sqrt(context.accuracy), LARGEST_SLOPE_ERROR)
     least = jnp.minimum(visible / CLOSENESS[1], thresholds.significant + thresholds.value_error)
@@ -101,6 +101,7 @@ def _worst_violation(
 
     rise = now.value - answer.value
     rises = rise + numerics.diagonal(bundle.products.gd) - bundle.errors
+    rises = bundle.lowered(rises)
     # An aggregate has no point of its own, and so no value.
     known = bundle.live & (bundle.spread == 0) & ~now.fresh
     severities = jax.lax.map(lambda cut: at_cut(cut).severity, (bundle.offsets, rises))

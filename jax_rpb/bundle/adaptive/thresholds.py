@@ -10,11 +10,15 @@ from jax_rpb import numerics
 from jax_rpb.bundle.adaptive.progress import LARGEST_VARIATION, Progress
 from jax_rpb.bundle.model import Iterate
 from jax_rpb.core.method import Context
-from jax_rpb.program.noise import NoiseLevels
+from jax_rpb.inexactness import NoiseLevels
 
 VALUE_ROUNDING = 2.0  # units of rounding that a computed loss is allowed
 POINT_ROUNDING = 0.5  # and that rounding the point may cost
+ON_DEMAND_ROUNDING = 4.0  # times those two, so that the accuracy that is asked for can be had
+FLAT_ACCURACIES = 10.0  # of the least, that a loss with no scale at all is solved to
 HIDDEN_ROUNDING = 30.0  # how much more than those two may be observed and still count as rounding
+# An estimate of noise counts from so many times those two, and that share of the worst rounding.
+NOISE_ROUNDING, NOISE_WORST_SHARE = 10.0, 0.05
 DECREASE_ROUNDING = 1e-3  # times tol: the share of the decrease that may count as rounding too
 # A loss within tol of this share of its slope counts as 0. That leaves the same six digits to a
 # term that is a million times smaller than the steepest.
@@ -34,7 +38,8 @@ class Thresholds(NamedTuple):
     trial_noise: Array  # no less: the oracle may be noisier at the trial than at the centre
     plausible_rounding: Array  # the most that is put down to digits lost inside the loss
     worst_rounding: Array  # and the most that they could cost
-    # The second is the larger. Compiled, two equal sums may round apart, so they cannot show that.
+    least_noise: Array  # in the values, that is too much to be the rounding of a usual loss
+    # The worst exceeds the plausible. Compiled, equal sums may round apart, and so not show that.
     can_widen: Array
     loss_size: Array  # near the centre
     is_zero: Array  # the loss there is 0, to within these thresholds
@@ -63,6 +68,11 @@ class Thresholds(NamedTuple):
         return SIGNIFICANT * self.noiseless + self.noise
 
 
+def least_accuracy(like: Array) -> float:
+    """That is ever asked for. It is positive, so that an inner solver can meet it."""
+    return numerics.tiny(like) ** 0.5
+
+
 def _varying_part(progress: Progress, value: Array) -> Array:
     """|f|, but no more than it has fallen or varies nearby, so that a constant does not count."""
     nearby = LOCAL_SIZE * (progress.local_decrease + progress.slope)
@@ -84,10 +94,9 @@ def _observed_rounding(progress: Progress, plausible: Array) -> Array:
     return jnp.minimum(progress.observed_rounding, plausible)
 
 
-def thresholds_at(
-    progress: Progress, value: Array, noises: tuple[Array, Array], context: Context
-) -> Thresholds:
+def thresholds_at(now: Iterate, noises: tuple[Array, Array], context: Context) -> Thresholds:
     """Each scales with the loss, and none grows with a distant start or an added constant."""
+    progress, value = now.memory.progress, now.value
     near_zero = ZERO_SLOPE_SHARE * progress.slope
     is_zero = jnp.abs(value) <= SIGNIFICANT * context.accuracy * near_zero
     scale = jnp.where(is_zero, near_zero, _varying_part(progress, value))
@@ -95,22 +104,30 @@ def thresholds_at(
         VALUE_ROUNDING * context.value_eps * jnp.maximum(jnp.abs(value), scale)
         + POINT_ROUNDING * context.layout.eps * progress.sensitivity
     )
+    if (demand := now.memory.demand) is not None:
+        rounding *= ON_DEMAND_ROUNDING
+        noises = noises[0], noises[1] + demand.asked + now.bundle.centre_accuracy
     share = jnp.maximum(VALUE_ROUNDING**2 * context.value_eps, DECREASE_ROUNDING * context.tol)
     local = jnp.minimum(progress.local_decrease, LARGEST_VARIATION)
     plausible = HIDDEN_ROUNDING * rounding + share * local
     # A distant start's nonconvexity must not pass for rounding, so this waits for progress to end.
     lost = _lost_digits(progress, value, share)
     worst, plausible = plausible + lost, plausible + jnp.where(progress.widened, lost, 0)
+    least_noise = jnp.maximum(NOISE_ROUNDING * rounding, NOISE_WORST_SHARE * worst)
     rounding = jnp.maximum(rounding, _observed_rounding(progress, plausible))
     # A tol that the dtype can express asks for no more than rounding leaves.
     expressible = context.tol >= max(context.value_eps, context.layout.eps)
     requested = jnp.maximum(context.tol * scale, rounding * expressible)
+    if demand is not None:  # where the loss is flat at 0, some accuracy must still be enough
+        fallen = context.value_eps * (progress.highest - value) * (progress.slope == 0)
+        requested = jnp.maximum(requested, fallen + FLAT_ACCURACIES * least_accuracy(value))
     is_zero |= jnp.abs(value) <= SIGNIFICANT * rounding + noises[0]
     size = jnp.where(_is_warm_start(progress, value, context), jnp.abs(value), scale)
     variation = jnp.maximum(progress.slope, progress.local_decrease)
     size = jnp.where(is_zero, ZERO_SIZE * variation, size)
     can_widen = (lost > 0) & ~progress.widened
-    return Thresholds(requested, rounding, *noises, plausible, worst, can_widen, size, is_zero)
+    roundings = plausible, worst, least_noise
+    return Thresholds(requested, rounding, *noises, *roundings, can_widen, size, is_zero)
 
 
 def noise_on_step(now: Iterate, context: Context) -> NoiseLevels:

@@ -45,18 +45,14 @@ def screen(
     return now, passed & (now.memory.backtracks == memory.backtracks)
 
 
-def redirect(
-    now: Iterate, accepted: Array, was_fresh: Array, thresholds: Thresholds, context: Context
-) -> Iterate:
+def redirect(now: Iterate, accepted: Array, thresholds: Thresholds, context: Context) -> Iterate:
     """Refine and test a success, and choose the first trial of a restart."""
     is_perturbed = now.memory.perturbation.running
     if context.recovers:
         refines = accepted & recovery.is_due(now) & ~is_perturbed
         now = update_if(refines, lambda now: recovery.refine(now, context), now)
     tests = accepted & (is_success(now.status) | is_perturbed)
-    now = update_if(
-        tests, lambda now: perturbation.advance(now, was_fresh, thresholds, context), now
-    )
+    now = update_if(tests, lambda now: perturbation.advance(now, thresholds, context), now)
 
     def begin_restart(now: Iterate) -> Iterate:
         memory, trial = now.memory, restart.test_point(now, thresholds, context)

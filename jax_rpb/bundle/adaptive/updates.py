@@ -1,5 +1,7 @@
 """How a new cut changes eta, mu and the metric of `Adaptive`."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,7 +9,7 @@ from jax_rpb import numerics
 from jax_rpb.bundle import cuts
 from jax_rpb.bundle.adaptive import curvature, pieces, proximity, stopping, switching
 from jax_rpb.bundle.adaptive.descent import Outcome
-from jax_rpb.bundle.adaptive.thresholds import Thresholds
+from jax_rpb.bundle.adaptive.thresholds import Thresholds, noise_on_step
 from jax_rpb.bundle.metric import Dense, Subspace
 from jax_rpb.bundle.model import Iterate
 from jax_rpb.core.method import Context
@@ -35,7 +37,9 @@ def _mu_factor(now: Iterate, outcome: Outcome, piece: pieces.Piece, slack: Array
     )
     scaling = proximity.factor_from_piece(piece.curvature / now.mu, piece.weight)
     factor *= jnp.where(dilates & outcome.usable & (readily | (scaling < 1)), scaling, 1)
-    return jnp.where(now.fresh, 1, proximity.keep_dual_solvable(factor, memory.cancellation))
+    return jnp.where(
+        now.fresh | outcome.repeats, 1, proximity.keep_dual_solvable(factor, memory.cancellation)
+    )
 
 
 def _switch(now: Iterate, outcome: Outcome) -> switching.Switch | None:
@@ -50,6 +54,17 @@ def _switch(now: Iterate, outcome: Outcome) -> switching.Switch | None:
     )
 
 
+def _with_concavity(now: Iterate, fall: Array, thresholds: Thresholds, context: Context) -> Any:
+    """The memory. Noisy values hide nonconvexity from eta, and fake it too, so slopes must tell."""
+    memory, is_concave = now.memory, fall > 2 * noise_on_step(now, context).grad
+    nonconvex = memory.perturbation.nonconvex | (is_concave & thresholds.is_noisy)
+    memory = memory._replace(perturbation=memory.perturbation._replace(nonconvex=nonconvex))
+    if memory.estimate is None:
+        return memory
+    concavity = jnp.maximum(memory.estimate.concavity, fall)
+    return memory._replace(estimate=memory.estimate._replace(concavity=concavity))
+
+
 def update(
     now: Iterate, outcome: Outcome, slot: Array, thresholds: Thresholds, context: Context
 ) -> Iterate:
@@ -58,11 +73,12 @@ def update(
     moves = outcome.serious | context.first
     errors, distances = cuts.errors_at(bundle, slot, outcome.decrease)
     apart = bundle.live & (distances > numerics.eps(errors) ** 0.5 * bundle.distances)
-    eta = proximity.eta_at_trial(now.eta, errors + slack, distances, apart)
+    eta = proximity.eta_at_trial(now.eta, bundle.lowered(errors + slack), distances, apart)
     is_short = context.slots <= context.domain.size
-    piece = pieces.of_new_cut(
-        bundle, slot, errors, distances, apart & (bundle.slots != slot), slack, is_short
-    )
+    partners = apart & (bundle.slots != slot)
+    piece = pieces.of_new_cut(bundle, slot, errors, distances, partners, slack, is_short)
+    if context.is_inexact:
+        memory = _with_concavity(now, pieces.concavity(bundle, slot, partners), thresholds, context)
     mu = now.mu * _mu_factor(now, outcome, piece, slack)
 
     seen = curvature.Observation(
@@ -72,7 +88,7 @@ def update(
         piece=piece,
         cancellation=memory.cancellation,
         serious=outcome.serious,
-        counts=outcome.usable & ~now.fresh,
+        counts=outcome.usable & ~now.fresh & ~outcome.repeats,
         dilates=is_dilating(now),
         is_short=is_short,
     )
@@ -81,9 +97,6 @@ def update(
     metric, squares, bundle, absorbed = curvature.apply(
         metric, squares, bundle, mu, now.units, seen.dilates, context.domain
     )
-    if context.is_inexact:  # noise hides nonconvexity from eta
-        nonconvex = memory.perturbation.nonconvex | (piece.concave & thresholds.is_noisy)
-        memory = memory._replace(perturbation=memory.perturbation._replace(nonconvex=nonconvex))
     nulls = jnp.where(moves | now.fresh, 0, memory.nulls + 1)
     return now._replace(
         bundle=bundle,

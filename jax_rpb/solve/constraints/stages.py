@@ -78,7 +78,7 @@ class ExactPenalty(Outer):
 
     def run(self, loop: Loop, before: Interim) -> Interim:
         settings = dataclasses.replace(main_settings(self.plan), tol=self.tol)
-        method = first_settings(self.plan).method_code
+        method = first_settings(self.plan)
 
         def with_samples(points: Array, loop: Loop, stages: _Stages) -> _Stages:
             def evaluated(so_far: Interim, x: Array) -> tuple[Interim, PyTree]:

@@ -91,8 +91,10 @@ def read(
 ) -> staging.Loss:
     """The loss, with `Outputs` for its aux."""
 
-    def together(x: PyTree, fun: Callable[..., Any], args: Any, stated: list[Any]) -> Any:
-        value, subgradient, aux = parts_of(fun(x, *args), form)
+    def together(
+        x: PyTree, fun: Callable[..., Any], args: Any, stated: list[Any], **accuracy: Array
+    ) -> Any:
+        value, subgradient, aux = parts_of(fun(x, *args, **accuracy), form)
         dtype = form.layout.dtype
         rows = [_rows(k, c(x, *args), limits, dtype) for k, (c, *limits) in enumerate(stated)]
         shapes = Shapes(tuple(row[0].shape for row in rows))

@@ -228,7 +228,7 @@ def terms(now: Steering, settings: Settings) -> Terms:
     # Declared noise is the loss's, so a stage without the loss starts far above it.
     height = jnp.ones_like(start.loss_scale)
     if settings.noise is not None:
-        levels = settings.noise._levels(start.x, settings.layout)
+        levels = settings.noise_at(start.x)
         height += (levels.epsilon + levels.grad * numerics.size_of(start.x)) / FEASIBILITY_TOL
     roots = numerics.ratio(jnp.sqrt(height), _worst(now, start)) / start.scales
     largest = numerics.ratio(height, largest_violation(start.values, now.limits))

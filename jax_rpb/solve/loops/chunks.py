@@ -50,7 +50,7 @@ def _compile(call: Call, settings: Settings, given: Handover) -> _Compiled:
         return carry.concluded(given)
 
     def chunk_row(asked: Array, carry: Carry) -> Rows:
-        return history_row(asked, carry.at_trial[0], carry.state)
+        return history_row(asked, carry.at_trial[0], carry)
 
     begin, may_raise = jax.jit(chunk_begin), not jaxprs.is_self_contained(oracle.program)
     chunk = jax.jit(minimize_chunk, donate_argnums=() if may_raise else 0)

@@ -105,8 +105,8 @@ class CompiledLoop(Loop):
             rows=carry.rows, note=self.note(carry.state)
         )
 
-    def _loss_at(self, x: Array, before: Interim) -> tuple[Array, PyTree]:
-        return self.oracle.loss(x, self.parameters)
+    def _loss_at(self, x: Array, accuracy: Array | None, before: Interim) -> tuple[Array, PyTree]:
+        return self.oracle.loss(x, self.oracle.at_accuracy(self.parameters, accuracy))
 
     def _recorded(self, row: Rows, before: Interim) -> Interim:
         nfev = before.solution.nfev
@@ -126,11 +126,11 @@ def _chosen(index: Array, options: dict[int, Any]) -> Any:
     return chosen
 
 
-def _no_rows(count: int, x0: Array) -> Rows:
+def _no_rows(count: int, x0: Array, settings: Settings) -> Rows:
     numbers = jnp.zeros(count, x0.dtype)
     points = jnp.zeros((count, x0.size), x0.dtype)
     history = History(points, numbers, numbers, numbers > 0, numbers, numbers, numbers)
-    return Rows(history, jnp.zeros(count, jnp.int32))
+    return Rows(history, jnp.zeros(count, jnp.int32), numbers if settings.is_on_demand else None)
 
 
 def _first_note(note: Note, x0: Array, settings: Settings) -> PyTree:
@@ -151,7 +151,9 @@ def solve(
         aux=numerics.zeros_of(oracle.outputs[2])
     )
     if switches.history_rows:
-        before = before._replace(rows=_no_rows(switches.history_rows, x0))
+        before = before._replace(
+            rows=_no_rows(switches.history_rows, x0, first_settings(inputs.plan))
+        )
     if note is not None:
         loop = dataclasses.replace(loop, note=note)
         before = before._replace(note=_first_note(note, x0, first_settings(inputs.plan)))

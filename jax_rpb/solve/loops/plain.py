@@ -100,12 +100,12 @@ class _PlainLoop(PythonLoop):
         self.record.latest = after = super().iterate(settings, budget, before)
         return after
 
-    def _loss_at(self, x: Array, before: Interim) -> tuple[Array, PyTree]:
+    def _loss_at(self, x: Array, accuracy: Array | None, before: Interim) -> tuple[Array, PyTree]:
         self.record.latest, (program, parameters) = before, self.call.loss
         oracle = program.oracle
         loss = program.compiled.find_or_make("value", lambda: jax.jit(lambda *at: oracle.loss(*at)))
         try:
-            return jax.block_until_ready(loss(x, parameters))
+            return jax.block_until_ready(loss(x, oracle.at_accuracy(parameters, accuracy)))
         except Exception:
             self.record.failed_trial = x
             raise

@@ -85,7 +85,7 @@ class _Step:
             return packing.unpack(arrays).concluded(given)
 
         def shared_row(asked: Array, reply: Reply, arrays: list[Array]) -> Rows:
-            return history_row(asked, reply.numbers[0], packing.unpack(arrays).state)
+            return history_row(asked, reply.numbers[0], packing.unpack(arrays))
 
         def shared_figures(arrays: list[Array]) -> tuple[Array, Array, Array]:
             return packing.unpack(arrays).figures

@@ -8,18 +8,24 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.method import Answer, Context
-from jax_rpb.program.noise import Noise
 from jax_rpb.solution import Status, first_status
 from jax_rpb.solve.step import snapping
 from jax_rpb.solve.step.probes import MOST_PROBES, probe
 from jax_rpb.solve.step.state import State
 
-_NO_NOISE = Noise()
-
 
 @numerics.own_arithmetic
-def advance(state: State, value: Array, subgradient: Array, *details: Any) -> State:
-    """One step of a running solve, on a flat subgradient."""
+def advance(
+    state: State,
+    value: Array,
+    subgradient: Array,
+    *details: Any,
+    errors: tuple[Array, Array] | None = None,
+) -> State:
+    """One step of a running solve, on a flat subgradient.
+
+    `errors` are what differences add to the noise in the cut's value and in its subgradient.
+    """
     settings, now = state._settings, state._iterate
     layout = settings.layout
     value_eps = numerics.eps(value) if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
@@ -42,7 +48,7 @@ def advance(state: State, value: Array, subgradient: Array, *details: Any) -> St
     context = Context(
         tol=jnp.asarray(settings.tol),
         first=first,
-        noise_at=lambda x: (settings.noise or _NO_NOISE)._levels(x, layout),
+        noise_at=lambda x: settings.noise_at(x).plus(*errors) if errors else settings.noise_at(x),
         nfev=state.nfev,
         domain=settings.domain,
         slots=settings.slots if settings.padding is None else settings.padding.slots,

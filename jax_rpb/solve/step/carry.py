@@ -1,6 +1,7 @@
 """What both loops do for each evaluation: `ask` the loss, then `tell` the step."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,16 +11,14 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.method import Outputs
-from jax_rpb.program.box import Box
-from jax_rpb.program.noise import Noise, perturbed_answer
+from jax_rpb.program.injection import Injection
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.solve.step.advance import advance
 from jax_rpb.solve.step.handover import Handover, concluded
 from jax_rpb.solve.step.state import State, flat_solution
 
-# The errors to add to the oracle's answers, their key, and the bounds that they must respect.
-Injected = tuple[Noise, Array, Box | None] | None
+Injected = Injection | None
 Evaluate = Callable[..., Outputs]  # a method's own
 
 
@@ -28,9 +27,14 @@ class Rows(NamedTuple):
 
     history: History
     methods: Array  # the code of the one that asked for the evaluation
+    accuracy: Array | None  # on demand
 
     def with_row(self, index: Array, row: "Rows") -> "Rows":
         return jax.tree.map(lambda rows, new: rows.at[index].set(new), self, row)
+
+
+def _accuracy(state: State) -> Array | None:
+    return state._settings.method._accuracy(state._iterate)
 
 
 class Carry(NamedTuple):
@@ -39,12 +43,13 @@ class Carry(NamedTuple):
     state: State
     at_trial: PyTree  # probes beside the trial do not replace this
     at_centre: PyTree
+    accuracy: Array | None  # that was asked of the latest answer
     rows: Rows | None = None
 
     @classmethod
     def of(cls, state: State, value_type: PyTree, aux_types: PyTree) -> "Carry":
         value, aux = numerics.zeros_of((value_type, aux_types))
-        return cls(state, (value + jnp.inf, aux), (value + jnp.inf, aux))
+        return cls(state, (value + jnp.inf, aux), (value + jnp.inf, aux), _accuracy(state))
 
     @property
     def figures(self) -> tuple[Array, Array, Array]:
@@ -78,9 +83,8 @@ def ask(
     """`(value, subgradient, aux, *details)` at `x`, after `nfev` evaluations."""
     if injected is None:
         return evaluate(oracle, x, parameters, *question)
-    noise, key, box = injected
-    levels, key = noise._levels(x, oracle.layout), jax.random.fold_in(key, nfev)
-    return perturbed_answer(lambda x: evaluate(oracle, x, parameters), x, levels, key, box)
+    exact = functools.partial(oracle.answer, parameters=parameters)
+    return injected.answer(exact, x, oracle.layout, nfev, *question)
 
 
 def tell(carry: Carry, value: Array, subgradient: Array, aux: PyTree, *details: Any) -> Carry:
@@ -89,14 +93,14 @@ def tell(carry: Carry, value: Array, subgradient: Array, aux: PyTree, *details: 
     at_trial = numerics.select(before._probes == 0, (value, aux), carry.at_trial)
     is_centre = after._iterate.serious | before._iterate.unstarted
     at_centre = numerics.select(is_centre, at_trial, carry.at_centre)
-    return Carry(after, at_trial, at_centre, carry.rows)
+    return Carry(after, at_trial, at_centre, _accuracy(before), carry.rows)
 
 
-def history_row(asked: Array, value: Array, after: State) -> Rows:
-    now = after._iterate
+def history_row(asked: Array, value: Array, after: Carry) -> Rows:
+    now = after.state._iterate
     value, (eta, mu) = value.astype(now.value.dtype), now.prox_parameters
     row = History(asked, value, now.best_value, now.serious, now.predicted_decrease, eta, mu)
-    return Rows(row, jnp.int32(after._settings.method_code))
+    return Rows(row, jnp.int32(after.state._settings.method_code), after.accuracy)
 
 
 def next_carry(oracle: Oracle, parameters: Parameters, injected: Injected, carry: Carry) -> Carry:
@@ -107,4 +111,4 @@ def next_carry(oracle: Oracle, parameters: Parameters, injected: Injected, carry
     carry = tell(carry, value, *rest)
     if carry.rows is None:
         return carry
-    return carry._replace(rows=carry.rows.with_row(nfev, history_row(asked, value, carry.state)))
+    return carry._replace(rows=carry.rows.with_row(nfev, history_row(asked, value, carry)))

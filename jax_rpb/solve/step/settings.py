@@ -11,9 +11,10 @@ from jax_rpb import checks
 from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.core.domain import Domain, Padding
 from jax_rpb.core.method import Method
+from jax_rpb.inexactness import AUTO, ON_DEMAND, Noise, NoiseLevels, NoiseOption, check_noise
 from jax_rpb.program.box import Box
 from jax_rpb.program.layout import Layout
-from jax_rpb.program.noise import Noise, check_noise
+from jax_rpb.program.noise import levels, traced
 from jax_rpb.solution import method_code
 
 MOST_DEFAULT_EVALS = 50_000
@@ -28,7 +29,7 @@ class Settings:
     method: Method[Any]
     tol: Array | float
     max_evals: Array | int
-    noise: Noise | None
+    noise: Noise | None  # all zeros where the method finds out the errors, or chooses them
     layout: Layout = dataclasses.field(metadata={"static": True})
     slots: int = dataclasses.field(metadata={"static": True})
     box: Box | None = None
@@ -41,6 +42,14 @@ class Settings:
         return Domain(self.layout, self.box, self.padding)
 
     @property
+    def is_on_demand(self) -> bool:
+        return self.method._noise == ON_DEMAND
+
+    def noise_at(self, x: Array) -> NoiseLevels:
+        """As it was declared."""
+        return levels(self.noise, x, self.layout)
+
+    @property
     def method_code(self) -> int:
         return method_code(type(self.method).__name__)
 
@@ -50,7 +59,7 @@ def checked_settings(
     method: Method[Any] | None,
     tol: Any,
     max_evals: Any,
-    noise: Noise | None,
+    noise: NoiseOption,
     box: Box | None = None,
 ) -> Settings:
     """Check the caller's options, and fill in the defaults."""
@@ -60,8 +69,10 @@ def checked_settings(
             f"method must be rpb.Adaptive() or rpb.Classic() or rpb.Split(), not {method!r}."
         )
     if noise is not None:
-        check_noise(noise)
-        noise = noise._traced(layout)
+        check_noise(noise, AUTO, ON_DEMAND)
+        if isinstance(noise, str):
+            method, noise = method._for_noise(noise), Noise()
+        noise = traced(noise, layout)
     if tol is None:
         tol = method._default_tol(layout.eps)
     checks.check_non_negative("tol", tol)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.method import Iterate
+from jax_rpb.inexactness import Errors, Source
 from jax_rpb.program import devices
 from jax_rpb.solution import PyTree, Solution, Status, by_method, first_status
 from jax_rpb.solve.step.settings import Settings
@@ -19,7 +20,7 @@ FORMAT = 5  # of a state's leaves. A change to them needs a new number, and a mi
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class State:
-    """A solve in progress: read `trial`, `done` and `solution`.
+    """A solve in progress: read `trial`, `accuracy`, `done` and `solution`.
 
     It is a pytree of arrays. To keep one, save its leaves: `restore` reads them in any release.
     """
@@ -40,6 +41,12 @@ class State:
     def trial(self) -> PyTree:
         """The point to evaluate next, shaped as x0."""
         return self._settings.layout.unflatten(self._asked)
+
+    @property
+    def accuracy(self) -> Array:
+        """With `noise="on_demand"`, the most that the next value may be off. Otherwise 0."""
+        accuracy = self._settings.method._accuracy(self._iterate)
+        return jnp.zeros_like(self._trial_value) if accuracy is None else accuracy
 
     @property
     def status(self) -> Array:
@@ -106,13 +113,18 @@ def start(flat: Array, settings: Settings) -> State:
 def flat_solution(state: State) -> Solution:
     now = state._iterate
     method, payload = state._settings.method_code, state._settings.method._payload(now)
+    zero = jnp.zeros_like(now.best_value)
+    errors = state._settings.method._errors(now) or Errors(Source.DECLARED, zero, zero)
+    levels = state._settings.noise_at(now.best).plus(errors.value, errors.grad)
     return Solution(
         *(now.best, now.best_value, None, now.status, state.nfev, state.nit, now.certificate, None),
         _suspect=now.suspect,
         _method=jnp.int32(method),
-        violation=jnp.zeros_like(now.best_value),
+        violation=zero,
         multipliers=() if payload is None else (payload,),
         _phases=by_method(method, state.nfev),
+        _noise=jnp.stack([jnp.maximum(levels.below, levels.above), levels.grad, levels.radius]),
+        _noise_source=jnp.int32(errors.source),
     )
 
 
