@@ -43,6 +43,14 @@ def test_a_steep_term_does_not_hide_a_faint_one(dtype):
     assert np.mean([run.true for run in runs]) >= (0.9 if dtype == np.float64 else 0.6)
 
 
+def test_noise_does_not_hide_the_slope_along_a_curved_kink(dtype):
+    """Four in five of these seeds are of other shapes, which must still succeed."""
+    seeds = range(planted.HARDSHIPS.index("declared noise"), 1600, len(planted.HARDSHIPS))
+    runs = list(successes.endings(planted, seeds, 3, dtype, successes.by_ask_and_tell))
+    assert not any(run.false for run in runs)
+    assert np.mean([run.true for run in runs]) >= 0.85
+
+
 def test_a_switch_takes_its_rule_away():
     def endings(*without):
         return rules.endings(without, range(80), 3, np.float64)

@@ -81,6 +81,8 @@ def test_a_pickled_solution_opens_whole(folder):
     assert_allclose([*solution.x["w"], solution.aux], [*write.GOAL, write.GOAL[0]], atol=1e-7)
     assert len(solution.history.value) == solution.nfev
     assert solution.phases == {"unknown": solution.nfev}
+    assert solution.noise.value == 0
+    assert not solution.history.accuracy.any()
     assert len(jax.tree.leaves(solution)) == len(
         jax.tree.leaves(solutions(folder.with_name(f"format_{FORMAT}"))["minimize"])
     )
