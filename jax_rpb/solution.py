@@ -98,7 +98,7 @@ _SUSPECT = (
 _NOISY = (
     "fun's values jump between points that are very close, which looks like noise; x is the best "
     'point found. Pass noise="auto" to have it estimated, or declare it with noise=rpb.Noise(...). '
-    "{causes}"
+    "{causes} Slopes of your own, or from a custom rule, that are far too small look the same."
 )
 _ESTIMATED_FLOOR = "The point is as good as the noise allows."
 _CAUSES = (

@@ -180,7 +180,9 @@ class Adaptive(Method[Iterate]):
             return Errors(Source.ESTIMATED, memory.estimate.value, memory.estimate.grad)
         if memory.demand is not None:
             return Errors(Source.ASKED, memory.demand.best, zero)
+        # Beside subgradients that are always 0, any change in value is a jump.
         jumps = memory.progress.value_jumps > stopping.FEW_VALUE_JUMPS
+        jumps &= jnp.any(memory.max_slopes > 0)
         return Errors(jnp.where(jumps, Source.SUSPECTED, Source.DECLARED), zero, zero)
 
     def _advance(self, now: Iterate, answer: Answer, context: Context) -> Iterate:
