@@ -230,9 +230,10 @@ class Adaptive(Method[Iterate]):
 
     def _step(self, now: Iterate, answer: Answer, outcome: Outcome, context: Context) -> Iterate:
         on_step = noise_on_step(now, context)
+        moves = outcome.serious | context.first
         now = now._replace(
             centre=jnp.where(outcome.serious, now.trial, now.centre),
-            value=jnp.where(outcome.serious | context.first, answer.value, now.value),
+            value=jnp.where(moves, answer.value, now.value),
             serious=outcome.serious,
         )
         change = jnp.abs(outcome.subgradient) @ jnp.abs(outcome.offset)
@@ -246,7 +247,7 @@ class Adaptive(Method[Iterate]):
         now = _restart_if_fresh(now, outcome, thresholds, context)
         now, slot = _add_cut(now, outcome, answer.payload, context)
         if now.memory.demand is not None:
-            now = demand.with_cut(now, slot, outcome.serious | context.first)
+            now = demand.with_cut(now, slot, moves)
         now = updates.update(now, outcome, slot, thresholds, context)
         now = self._propose(now, thresholds.value_error, context)
         return _decide(now, thresholds, context)

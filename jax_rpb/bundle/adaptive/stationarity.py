@@ -78,7 +78,12 @@ def agrees(value: Array, candidate: Array, thresholds: Thresholds, context: Cont
 
 
 def _under_noise(
-    found: Evidence, now: Iterate, in_metric: Array, thresholds: Thresholds, context: Context
+    found: Evidence,
+    now: Iterate,
+    slope: Array,
+    is_zero: Array,
+    thresholds: Thresholds,
+    context: Context,
 ) -> Evidence:
     """Noisy values let in cuts from afar, whose slopes may cancel only because a kink is curved.
 
@@ -87,10 +92,10 @@ def _under_noise(
     levels, sizes = context.noise_at(now.centre), sizes_near(now.centre, now, context)
     size = jnp.maximum(thresholds.loss_size, thresholds.noise)
     allowed = NOISY_SLOPE * jnp.sqrt(thresholds.noise) * jnp.sqrt(size)
-    is_negligible = _slope(now, in_metric, context) <= allowed + levels.grad * jnp.max(sizes)
+    is_negligible = slope <= allowed + levels.grad * jnp.max(sizes)
     is_steep = cuts.mean_slopes(now.bundle) @ sizes > STEEP * thresholds.loss_size
     is_plain = ~is_steep & ~now.memory.perturbation.nonconvex
-    proves = is_negligible & (is_plain | _has_reached_zero(now, thresholds))
+    proves = is_negligible & (is_plain | is_zero)
     return numerics.select(
         thresholds._replace(noise=levels.epsilon).is_noisy,
         found._replace(suffices=is_negligible, proves=proves),
@@ -105,8 +110,9 @@ def evidence(now: Iterate, thresholds: Thresholds, context: Context) -> Evidence
         in_metric = now.metric.slope(now.memory.aggregate)
         remainder = numerics.ratio(now.memory.aggregate, now.memory.max_slopes)
         allowed = NEGLIGIBLE_SLOPE * jnp.sqrt(context.accuracy) * thresholds.loss_size
+        slope = _slope(now, in_metric, context)
         # Noise leaves the slope unknown, unless it is in the values: see `_under_noise`.
-        is_negligible = thresholds.is_noisy | (_slope(now, in_metric, context) <= allowed)
+        is_negligible = thresholds.is_noisy | (slope <= allowed)
         is_zero = _has_reached_zero(now, thresholds)
         is_resolved = thresholds.is_noisy | _is_resolved(now.value, thresholds, context)
         found = Evidence(
@@ -117,7 +123,7 @@ def evidence(now: Iterate, thresholds: Thresholds, context: Context) -> Evidence
             proves=(is_negligible & is_resolved) | is_zero,
         )
         if context.is_inexact:
-            return _under_noise(found, now, in_metric, thresholds, context)
+            return _under_noise(found, now, slope, is_zero, thresholds, context)
         return found
 
     no = jnp.zeros((), bool)
