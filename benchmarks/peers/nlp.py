@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import scipy.optimize
 from scipy import sparse
 
-from benchmarks.measure import fastest, seconds
+from benchmarks.measure import seconds, warm_seconds
 from benchmarks.peers.smooth_forms import smooth
 from benchmarks.problems import convex_programs
 from benchmarks.problems.constrained import Constrained
@@ -124,13 +125,19 @@ def on_smooth_form(problem: Constrained, method: str) -> Result:
     )
 
 
-def clarabel(problem: Constrained) -> Result:
+def clarabel_on(built: cp.Problem, judge: Callable[[np.ndarray], Result]) -> Result:
     """A whole `solve()` of a CVXPY problem built before, at the loosest tolerance that will do."""
-    built = convex_programs.program(problem)
-    (x,) = built.variables()
-    for tol in 10.0 ** -np.arange(5, 11):
+    (x,), result = built.variables(), Result()
+    for tol in 10.0 ** -np.arange(3, 13):
         call = functools.partial(conic.clarabel, built, tol)
-        once = seconds(call)
-        if (result := judged(problem, x.value)).solved:
-            break
-    return result._replace(seconds=fastest([call], 3)[0] if once < 1 else once)
+        try:
+            once = seconds(call)
+        except cp.SolverError:
+            continue
+        if x.value is not None and (result := judge(x.value)._replace(seconds=once)).solved:
+            return result._replace(seconds=warm_seconds(call))
+    return result
+
+
+def clarabel(problem: Constrained) -> Result:
+    return clarabel_on(convex_programs.program(problem), functools.partial(judged, problem))

@@ -1,8 +1,7 @@
 """What a call costs before it solves anything. Each figure comes from a process of its own."""
 
+import functools
 import json
-import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -14,23 +13,24 @@ import numpy as np
 import optimistix
 
 import jax_rpb as rpb
-from benchmarks.measure import fastest, seconds, table
+from benchmarks.measure import fastest, in_a_fresh_process, seconds, table
 
 PROBLEMS = {"cb2": None, "maxquad": None, "chained_lq": 50, "l1_fit": 20}
 PROCESSES = 3
 # Each is a new program, as after an edit in a notebook.
 EDITS: list[Callable[[Any], Any]] = [lambda f: 2 * f, lambda f: f + 1, lambda f: 3 * f - 2]
+_FITS = {"l1_fit": 20, "small_l1_fit": 10}
 SIZES = (10, 20, 30, 50, 70, 100, 150, 200, 256)
 MANY_SIZES = range(2, 402, 2)
 
 
 def _problem(name: str) -> tuple[Callable[..., Any], jax.Array]:
-    if name != "l1_fit":
+    if name not in _FITS:
         problem = rpb.problems.get(name, PROBLEMS[name])
         return problem.fun, problem.x0
-    rng = np.random.default_rng(0)
-    rows, targets = jnp.asarray(rng.normal(size=(500, 20))), jnp.asarray(rng.normal(size=500))
-    return lambda x: jnp.mean(jnp.abs(rows @ x - targets)), jnp.zeros(20)
+    rng, n = np.random.default_rng(0), _FITS[name]
+    rows, targets = jnp.asarray(rng.normal(size=(500, n))), jnp.asarray(rng.normal(size=500))
+    return lambda x: jnp.mean(jnp.abs(rows @ x - targets)), jnp.zeros(n)
 
 
 def _lasso(n: int) -> tuple[Callable[..., Any], np.ndarray]:
@@ -41,13 +41,14 @@ def _lasso(n: int) -> tuple[Callable[..., Any], np.ndarray]:
     return lambda x: jnp.mean((rows @ x - targets) ** 2) + 0.1 * jnp.sum(jnp.abs(x)), x0
 
 
-def _bfgs(fun: Callable[..., Any], x0: Any) -> Any:
+def bfgs(fun: Callable[..., Any], x0: Any) -> Any:
     solver = optimistix.BFGS(rtol=1e-6, atol=1e-6)
     return optimistix.minimise(lambda x, _: fun(x), solver, x0, throw=False).value
 
 
-def _first_and_new(solve: Callable[..., Any], name: str) -> list[float]:
-    fun, x0 = jax.block_until_ready(_problem(name))
+def _first_and_new(solve: Callable[..., Any], fun: Callable[..., Any], x0: Any) -> list[float]:
+    """Seconds for the first solve, and for that of a new loss after it."""
+    jax.block_until_ready(x0)
     first = seconds(lambda: solve(fun, x0))
     later = [seconds(lambda edit=edit: solve(lambda x: edit(fun(x)), x0)) for edit in EDITS]
     return [first, float(np.median(later))]
@@ -58,10 +59,15 @@ def _ours(name: str) -> list[float]:
 
     Last, the ratio of those two's evaluations, which rounding may set far apart.
     """
-    cold, (fun, x0) = _first_and_new(rpb.minimize, name), _problem(name)
+    cold, (fun, x0) = _first_and_new(rpb.minimize, *_problem(name)), _problem(name)
     compiled = jax.jit(lambda x0: rpb.minimize(fun, x0))
     calls = [lambda: rpb.minimize(fun, x0), lambda: compiled(x0)]
     return [*cold, *fastest(calls, 30), int(calls[0]().nfev) / int(calls[1]().nfev)]
+
+
+def _constrained() -> list[float]:
+    simplex = {"bounds": (0.0, None), "constraints": [rpb.Constraint(jnp.sum, 1.0, 1.0)]}
+    return _first_and_new(functools.partial(rpb.minimize, **simplex), *_problem("small_l1_fit"))
 
 
 def _shifted(name: str, shift: str) -> list[float]:
@@ -82,23 +88,30 @@ def _many() -> list[float]:
 
 _JOBS: dict[str, Callable[..., list[float]]] = {
     "ours": _ours,
-    "theirs": lambda name: _first_and_new(_bfgs, name),
+    "theirs": lambda name: _first_and_new(bfgs, *_problem(name)),
+    "constrained": _constrained,
     "shifted": _shifted,
     "resized": _resized,
-    "their_lasso": lambda n: [seconds(lambda: _bfgs(*_lasso(round(0.9 * int(n)))))],
+    "their_lasso": lambda n: [seconds(lambda: bfgs(*_lasso(round(0.9 * int(n)))))],
     "many": _many,
 }
 
 
-def _in_a_fresh_process(*job: Any, cache: str = "") -> list[float]:
-    settings = {
-        "JAX_ENABLE_X64": "0",
-        "JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)),
-        "JAX_COMPILATION_CACHE_DIR": cache,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    command = [sys.executable, "-m", __name__, *map(str, job)]
-    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+_in_a_fresh_process = functools.partial(in_a_fresh_process, __name__)
+
+
+def constrained_first_call() -> None:
+    runs = [
+        _in_a_fresh_process("constrained") + _in_a_fresh_process("theirs", "small_l1_fit")
+        for _ in range(PROCESSES)
+    ]
+    first, new, theirs, their_new = np.median(runs, 0).tolist()
+    header = ["Optimistix's first call, s", "first solve / that", "new loss / that"]
+    table(
+        "An L1 fit of 10 variables on a simplex, in float32. Optimistix has no constraints",
+        [*header, "new loss / its new loss"],
+        [[theirs, first / theirs, new / theirs, new / their_new]],
+    )
 
 
 def first_call() -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks.measure import fastest, geometric_mean, seconds, table
+from benchmarks.measure import fastest, geometric_mean, table, warm_seconds
 from benchmarks.peers import nlp
 from benchmarks.peers.nlp import Result, judged
 from benchmarks.problems import convex_programs, hock_schittkowski, random_programs
@@ -76,11 +76,8 @@ def schittkowski() -> None:
 
 
 def _warm_seconds(problem: Constrained) -> float:
-    """Of a call that has run before. A slow one is timed only once."""
     x0, args = cast((problem.x0, problem.args), np.float64)
-    call = problem._replace(x0=x0, args=args).solve
-    once = seconds(call)
-    return fastest([call], 3)[0] if once < 1 else once
+    return warm_seconds(problem._replace(x0=x0, args=args).solve)
 
 
 def _models(title: str, problems: list[Constrained]) -> list[Result]:
