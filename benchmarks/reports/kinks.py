@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 import jax_rpb as rpb
-from benchmarks.measure import fastest, seconds, table
+from benchmarks.measure import fastest, table, warm_seconds
 from benchmarks.peers import structured
-from benchmarks.problems import models
+from benchmarks.problems import ill_conditioned, models
 from benchmarks.problems.models import Problem
 
 GAP = 1e-6
@@ -40,10 +40,7 @@ def _endings(title: str, problems: list[Problem]) -> list[rpb.Solution]:
 
 
 def _warm_seconds(problem: Problem) -> float:
-    """Of a plain call that has run before. A slow one is timed only once."""
-    call = functools.partial(rpb.minimize, problem.fun, *problem.inputs())
-    once = seconds(call)
-    return fastest([call], 3)[0] if once < 1 else once
+    return warm_seconds(functools.partial(rpb.minimize, problem.fun, *problem.inputs()))
 
 
 def _beside(problem: Problem, solver: str, ours: float) -> list[float]:
@@ -80,6 +77,20 @@ def coupled() -> None:
         "The coupled six, warm: ours to its own end, the others to 1e-6",
         ["problem", "ours, s", *header],
         times,
+    )
+
+
+def conditioning(seeds: int = 3) -> None:
+    problems = [one for seed in range(seeds) for one in ill_conditioned.fits(seed)]
+    _endings("Badly conditioned fits, to the solver's own end", problems)
+    times = map(_warm_seconds, problems)
+    table(
+        f"The same, warm: ours to its own end, Clarabel to {GAP:g}",
+        ["problem", "ours, s", *_beside_header("Clarabel")],
+        (
+            [one.name, ours, *_beside(one, "CLARABEL", ours)]
+            for one, ours in zip(problems, times, strict=True)
+        ),
     )
 
 
