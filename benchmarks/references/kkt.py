@@ -6,6 +6,7 @@
 import jax
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 from benchmarks.measure import table
 from benchmarks.problems import hock_schittkowski
@@ -13,6 +14,26 @@ from benchmarks.problems.constrained import Constrained
 from benchmarks.problems.flat import Flat
 
 ACTIVE = 1e-6  # a row this near a limit, relatively, is held to it
+
+
+def stationarity(problem: Constrained, x: np.ndarray) -> float:
+    """The least KKT residual that any multipliers leave at a feasible `x`, over 1 plus the slope.
+
+    A multiplier times its limit's slack is part of the residual, so no active set is guessed.
+    """
+    flat, x = Flat(problem), np.ravel(x)
+    slopes, values = flat.slopes(x), np.append(flat.values(x)[1:], x)
+    if not np.isfinite(slopes).all():
+        return np.nan
+    normals = np.vstack([slopes[1:], np.eye(x.size)])
+    lower, upper = np.hstack([[flat.lower, flat.upper], flat.bounds])
+    slacks = np.maximum(np.append(values - lower, upper - values), 0)
+    near = slacks < 1  # the others' multipliers could do little, and would slow the fit
+    system = np.vstack([np.vstack([normals, -normals])[near].T, np.diag(slacks[near])])
+    target = np.append(slopes[0], np.zeros(near.sum()))
+    if near.any():
+        target -= system @ scipy.optimize.nnls(system, target, maxiter=100 * near.sum())[0]
+    return float(abs(target).max() / (1 + abs(slopes[0]).max()))
 
 
 def _polished(flat: Flat, x: np.ndarray, hessians: jax.stages.Wrapped) -> tuple[np.ndarray, ...]:
