@@ -20,8 +20,9 @@ from benchmarks.reports.compiling import PROCESSES, bfgs
 
 SOLVES = 10_000
 BATCH = 100
-# How many other solves a peer's setting is chosen on. Faults are rare, but cvxpylayers is slow.
-TRIALS = {"qpax": 2000, "cvxpylayers": 200}
+TRIAL = 300  # other solves, on which a peer's settings are ranked
+# qpax's faults are too rare for the trial to tell its best settings apart, so they run on all.
+FINALISTS = {"qpax": 8, "cvxpylayers": 1}
 
 
 def _ours() -> Gradient:
@@ -45,9 +46,8 @@ def _gradients(gradient: Gradient, markets: Markets) -> np.ndarray:
     return np.concatenate([gradient(batch) for batch in _batches(markets)])
 
 
-def _best_setting(name: str) -> tuple[Any, ...]:
-    """The one with the fewest faulty gradients, and then the quickest."""
-    markets = portfolio.markets(TRIALS[name], seed=1)
+def _ranked(name: str, settings: list[Any], markets: Markets) -> list[Any]:
+    """By the fewest faulty gradients, and then by time."""
     reference = active_set.reference(markets)
 
     def score(setting: tuple[Any, ...]) -> tuple[int, float]:
@@ -56,7 +56,12 @@ def _best_setting(name: str) -> tuple[Any, ...]:
         found, taken = timed(lambda: _gradients(gradient, markets))
         return sum(reference.faults(found)), taken
 
-    return min(SETTINGS[name], key=score)
+    return sorted(settings, key=score) if len(settings) > 1 else settings
+
+
+def _best_setting(name: str, markets: Markets) -> tuple[Any, ...]:
+    finalists = _ranked(name, SETTINGS[name], portfolio.markets(TRIAL, seed=1))[: FINALISTS[name]]
+    return _ranked(name, finalists, markets)[0]
 
 
 def _first_call(name: str, setting: list[Any]) -> float:
@@ -83,7 +88,7 @@ def layer(solves: int = SOLVES) -> None:
         if name in LAYERS and not importlib.util.find_spec(name):
             return [name, "not installed", *[np.nan] * 6]
         with jax.enable_x64(False):  # a float32 user has no float64 to fall back on
-            setting = _best_setting(name) if name in LAYERS else ()
+            setting = _best_setting(name, markets) if name in LAYERS else ()
             gradient = _LAYERS[name](*setting)
             faults = reference.faults(_gradients(gradient, markets))
             warm = warm_seconds(lambda: gradient(batch))
