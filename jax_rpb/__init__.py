@@ -8,6 +8,7 @@ from jax_rpb import _former_modules, problems
 from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.bundle.classic import Classic
 from jax_rpb.inexactness import Noise
+from jax_rpb.multipliers.newton import Newton
 from jax_rpb.multipliers.split import Split
 from jax_rpb.program.gradients import value_and_grad
 from jax_rpb.program.injection import perturb
@@ -25,6 +26,7 @@ __all__ = [
     "Adaptive",
     "Classic",
     "Constraint",
+    "Newton",
     "Noise",
     "Solution",
     "Split",

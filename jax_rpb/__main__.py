@@ -12,6 +12,7 @@ _METHODS: dict[str, Any] = {
     "auto": None,
     "adaptive": rpb.Adaptive(),
     "split": rpb.Split(),
+    "newton": rpb.Newton(),
     "classic": rpb.Classic(),
 }
 

@@ -45,7 +45,8 @@ def is_success(status: Array) -> Array:
     return (status == int(Status.CONVERGED)) | (status == int(Status.NOISE_FLOOR))
 
 
-_METHODS = ("unknown", "Adaptive", "Classic", "Split", "SQP")  # stored by number: only append
+# They are stored by number, so only append. Old solutions still name "SQP".
+_METHODS = ("unknown", "Adaptive", "Classic", "Split", "SQP", "Newton")
 METHOD_SLOTS = 8  # with room for more, so that the solutions of all releases can be stacked
 
 

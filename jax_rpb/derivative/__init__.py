@@ -6,11 +6,11 @@ whole account.
 """
 
 from jax_rpb.derivative.changes import Linearised
-from jax_rpb.derivative.ending import End
+from jax_rpb.derivative.ending import End, has_ended_well
+from jax_rpb.derivative.newton import from_newton
 from jax_rpb.derivative.refusals import (
     Validity,
     raising_where_known_to_fail,
-    refuse_unless_possible,
 )
 from jax_rpb.derivative.routes import must_probe, of_unconstrained
 from jax_rpb.derivative.rule import differentiable
@@ -20,8 +20,9 @@ __all__ = [
     "Linearised",
     "Validity",
     "differentiable",
+    "from_newton",
+    "has_ended_well",
     "must_probe",
     "of_unconstrained",
     "raising_where_known_to_fail",
-    "refuse_unless_possible",
 ]

@@ -16,7 +16,8 @@ from jax_rpb.solution import Solution
 
 def must_probe(oracle: Oracle, domain: Domain, is_noisy: bool) -> bool:
     """For kinks that were not read. Raises if the solve can have no derivative."""
-    can_probe = domain.box is None and domain.layout.size <= probing.MOST_VARIABLES
+    is_free = domain.box is None and not oracle.is_constrained
+    can_probe = is_free and domain.layout.size <= probing.MOST_VARIABLES
     refuse_unless_possible(oracle, is_noisy, can_probe)
     return can_probe and kinks.read(oracle).opaque
 

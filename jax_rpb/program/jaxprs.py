@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 import types
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -218,3 +219,25 @@ class Fingerprint:
 def key_of(value: Any) -> Hashable:
     """Of a program, a constant, or an equation's parameters."""
     return Fingerprint(value).key
+
+
+def operations(program: Any) -> tuple[float, float, float]:
+    """Roughly, those in its matrix products and the others; and its largest result's size."""
+    products = others = largest = 0.0
+    for equation in opened(program).eqns:
+        name, params = equation.primitive.name, equation.params
+        size = max((getattr(v.aval, "size", 0) for v in equation.outvars), default=0)
+        nested, repeats = list(map(operations, _nested(equation))), params.get("length", 1)
+        if nested:
+            products += repeats * sum(found[0] for found in nested)
+            others += repeats * sum(found[1] for found in nested)
+            size = max(size, repeats * max(found[2] for found in nested))
+        elif name == "dot_general":
+            summed = params["dimension_numbers"][0][0]
+            products += 2 * size * math.prod(equation.invars[0].aval.shape[k] for k in summed)
+        elif name == "conv_general_dilated":
+            products += 2 * size * equation.invars[1].aval.size
+        else:
+            others += max([size, *(getattr(v.aval, "size", 0) for v in equation.invars)])
+        largest = max(largest, size)
+    return products, others, largest

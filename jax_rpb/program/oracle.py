@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.program import devices, gradients, jaxprs, primals
+from jax_rpb.program.constraints import Outputs
 from jax_rpb.program.layout import Layout
 from jax_rpb.solution import PyTree
 
@@ -41,6 +42,11 @@ class Oracle:
     # The derivative by the last parameter, of this size, follows each subgradient in its vector.
     payload: int = 0
     accuracy: int | None = None  # the place of that parameter, for an oracle that takes one
+
+    @property
+    def is_constrained(self) -> bool:
+        """Its last three outputs are then the constraints' values and their limits."""
+        return isinstance(self.outputs[2], Outputs)
 
     @property
     def supplies_subgradient(self) -> bool:

@@ -8,12 +8,12 @@ from typing import Any
 from jax_rpb.core.method import Method
 from jax_rpb.inexactness import AUTO
 from jax_rpb.multipliers.split import Split
-from jax_rpb.multipliers.sqp import SQP
+from jax_rpb.multipliers.newton import Newton, cost
 from jax_rpb.program import kinks
 from jax_rpb.program.oracle import Oracle
 from jax_rpb.solve.constraints.penalty import derived
 from jax_rpb.solve.constraints.stages import ExactPenalty
-from jax_rpb.solve.plan import Phase, Plan, if_over_budget, if_stalled, if_unsolved
+from jax_rpb.solve.plan import Phase, Plan, if_over_budget, if_stalled, if_undecided, if_unfinished
 from jax_rpb.solve.step.settings import Settings, checked_settings
 
 FEW_VARIABLES = 100  # up to which a bundle needs the fewer evaluations
@@ -21,7 +21,10 @@ FEW_VARIABLES = 100  # up to which a bundle needs the fewer evaluations
 BUNDLE_BUDGET, BUNDLE_BUDGET_EACH = 300, 50
 # On curved kinks, with no more than a few for each variable, it gets the first digits sooner.
 SHORT_BUDGET, FEW_KINKS_EACH = 150, 4
-FEW_CONSTRAINTS = 200  # `SQP` takes a gradient for each, and factors a matrix with a row for each
+# In operations of a matrix product: the most that a step of `Newton` may cost, and what any step
+# of a first-order method does beside its evaluation.
+DEAREST_STEP, STEP_OVERHEAD = 8e9, 2e6
+NEWTON_BUDGET, USUAL_NEWTON_STEPS = 1000, 40
 SINGLE_EPS = 2.0**-23
 
 
@@ -46,14 +49,14 @@ def _with_method(settings: Settings, method: Method[Any], tol: Any) -> Settings:
     return checked_settings(settings.layout, method, tol, settings.max_evals, None, settings.box)
 
 
-def unconstrained(
+def _first_order(
     oracle: Oracle,
     bundle: Settings,
     method: Method[Any] | None,
     tol: Any,
     read: Callable[[Oracle], kinks.Reading] = kinks.read,
 ) -> Plan:
-    """`method` and `tol` are the caller's. The bundle ends every plan, since it takes any loss."""
+    """The bundle ends each of these, since it takes any loss."""
     forced = isinstance(method, Split)
     if not (forced or method is None) or not _is_exact_enough(oracle, bundle):
         return (Phase(bundle),)
@@ -73,7 +76,40 @@ def unconstrained(
     return Phase(split), Phase(bundle, condition=if_stalled)
 
 
-def constrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
+def suits_newton(oracle: Oracle, settings: Settings) -> bool:
+    if not _is_exact_enough(oracle, settings) or (found := cost.cost_of(oracle)) is None:
+        return False
+    return found.step <= DEAREST_STEP and cost.refusal(oracle) is None
+
+
+def _newton_alone(oracle: Oracle, bundle: Settings, tol: Any) -> Plan:
+    reason = "it needs an oracle with no noise" if bundle.noise is not None else cost.refusal(oracle)
+    if reason is not None:
+        raise ValueError(f"rpb.Newton() cannot take this loss: {reason}. Leave method out.")
+    return (Phase(_with_method(bundle, Newton(), tol)),)
+
+
+def _unconstrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
+    """`Split` is the quicker unless the loss is badly conditioned, which nothing shows beforehand.
+
+    So it may spend what `Newton` would, and hands over if that is not enough.
+    """
+    plan = _first_order(oracle, bundle, method, tol)
+    split = plan[0].method
+    if method is not None or not (isinstance(split, Settings) and isinstance(split.method, Split)):
+        return plan
+    reading = kinks.read(oracle)
+    if reading.curved or reading.opaque or not suits_newton(oracle, bundle):
+        return plan
+    found = cost.cost_of(oracle)
+    assert found is not None
+    each = found.evaluation + cost.PRODUCT_SPEED * oracle.layout.size**2 / 4 + STEP_OVERHEAD
+    budget = max(round(USUAL_NEWTON_STEPS * found.step / each), NEWTON_BUDGET)
+    newton = Phase(_with_method(bundle, Newton(), tol), NEWTON_BUDGET, if_unfinished)
+    return Phase(split, budget), newton, Phase(split, condition=if_unfinished), *plan[1:]
+
+
+def _constrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
     own_kinks, count = derived(oracle).own_kinks, oracle.outputs[2].values.size
 
     def read(penalised: Oracle) -> kinks.Reading:
@@ -81,10 +117,15 @@ def constrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, to
         return dataclasses.replace(kinks.read(penalised), opaque=own_kinks.opaque)
 
     penalised = derived(oracle).penalised.oracle
-    stage = unconstrained(penalised, dataclasses.replace(bundle, payload=count), method, tol, read)
-    is_small = oracle.layout.size <= FEW_VARIABLES and count <= FEW_CONSTRAINTS
-    is_smooth = not (own_kinks.multipliers or own_kinks.opaque)
-    if not (method is None and is_small and is_smooth and _is_exact_enough(oracle, bundle)):
+    stage = _first_order(penalised, dataclasses.replace(bundle, payload=count), method, tol, read)
+    if method is not None or not suits_newton(oracle, bundle):
         return (Phase(ExactPenalty(stage, bundle.tol, is_first=True)),)
-    fallback = Phase(ExactPenalty(stage, bundle.tol, is_first=False), condition=if_unsolved)
-    return Phase(_with_method(bundle, SQP(count), tol)), fallback
+    fallback = Phase(ExactPenalty(stage, bundle.tol, is_first=False), condition=if_undecided)
+    return Phase(_with_method(bundle, Newton(), tol), NEWTON_BUDGET), fallback
+
+
+def plan_for(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
+    """`method` and `tol` are the caller's."""
+    if isinstance(method, Newton):
+        return _newton_alone(oracle, bundle, tol)
+    return (_constrained if oracle.is_constrained else _unconstrained)(oracle, bundle, method, tol)

@@ -11,6 +11,7 @@ from jax import Array
 from jax_rpb import checks
 from jax_rpb.core.method import Method
 from jax_rpb.inexactness import NoiseOption, is_on_demand
+from jax_rpb.multipliers.newton import Newton
 from jax_rpb.multipliers.split import Split
 from jax_rpb.program import sharding, staging
 from jax_rpb.program.box import Bounds, box_of
@@ -55,8 +56,8 @@ def minimize(
         fun: the loss, written in JAX, or an oracle from `perturb`.
         x0: the start: any pytree of real or complex numbers. Their sizes set the scales.
         args: further arguments of `fun`. Anything but a tuple is one argument.
-        method: None chooses between `Adaptive()`, a bundle method, and `Split()`, which reads
-            the loss's kinks. `Classic()` is the paper's Algorithm 6.
+        method: None chooses among `Adaptive()`, a bundle method, and `Newton()` and `Split()`,
+            which read the loss's kinks. `Classic()` is the paper's Algorithm 6.
         bounds: `(lower, upper)`, each None, a number, or a pytree like x0 or a prefix of it.
             `fun` is never evaluated outside them.
         constraints: one `Constraint`, or a sequence of them. The start need not meet them.
@@ -84,9 +85,10 @@ def minimize(
         if is_on_demand(noise) != is_on_demand(fun.noise):
             raise ValueError('noise must be "on_demand" in both perturb and minimize, or neither.')
         fun, value_and_grad = fun.fun, False
-    main = None if isinstance(method, Split) else method
+    main = None if isinstance(method, Split | Newton) else method
     settings = checked_settings(Layout.of(point), main, tol, max_evals, noise, box)
-    method = method if injected is None else settings.method  # no other sees injected errors
+    if injected is not None and not isinstance(method, Newton):
+        method = settings.method  # no other sees injected errors
     rows = _history_rows(settings) if history else 0
     takes_accuracy = settings.is_on_demand and injected is None
     form = Form(settings.layout, bool(has_aux), bool(value_and_grad), takes_accuracy)
@@ -95,11 +97,10 @@ def minimize(
     arrays = (point, settings, injected)
     if stated := statement.listed(constraints):
         loss = statement.read(fun, args, stated, form, arrays)
-        with sharding.automatic_types(loss.parameters, arrays):
-            plan = choice.constrained(loss.program.oracle, settings, method, tol)
     else:
         loss = staging.read((fun, args, {}), form, arrays)
-        plan = choice.unconstrained(loss.program.oracle, settings, method, tol)
+    with sharding.automatic_types(loss.parameters, arrays):
+        plan = choice.plan_for(loss.program.oracle, settings, method, tol)
     inputs, switches = Inputs(point, plan, injected), Switches(rows, bool(progress))
     solution = plain.solve(loss, inputs, switches) or transformed.solve(loss, inputs, switches)
     return _trimmed(rechecked(solution, loss, inputs))

@@ -46,8 +46,10 @@ def always(ending: Ending, method: Any) -> Array:
     return ending.nfev >= 0
 
 
-def if_unsolved(ending: Ending, method: Any) -> Array:
-    return ~is_success(ending.status)
+def if_undecided(ending: Ending, method: Any) -> Array:
+    """There is neither a solution nor a proof that there is none."""
+    is_void = (ending.status == int(Status.UNBOUNDED)) | (ending.status == int(Status.INFEASIBLE))
+    return ~(is_success(ending.status) | is_void)
 
 
 def if_over_budget(ending: Ending, method: Settings) -> Array:
@@ -60,6 +62,10 @@ def if_stalled(ending: Ending, method: Settings) -> Array:
     is_finite = abs(ending.fun) < float("inf")
     stalled = (ending.status == int(Status.NONFINITE)) & is_finite
     return (stalled | (ending.status == int(Status.STALLED))) & (ending.nfev < method.max_evals)
+
+
+def if_unfinished(ending: Ending, method: Settings) -> Array:
+    return if_over_budget(ending, method) | if_stalled(ending, method)
 
 
 @jax.tree_util.register_dataclass

@@ -13,20 +13,16 @@ from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle
 from jax_rpb.solution import Certificate, OnDemandHistory, Solution, Status, status_code
 from jax_rpb.solve.constraints.penalty import largest_violation
-from jax_rpb.solve.constraints.statement import Outputs, Shapes
+from jax_rpb.program.constraints import Outputs, Shapes
 from jax_rpb.solve.plan import Interim, Plan, first_settings
 from jax_rpb.solve.step.carry import Rows
 
 unflatten, _violation = jax.jit(Layout.unflatten), jax.jit(largest_violation)
 
 
-def is_constrained(oracle: Oracle) -> bool:
-    return isinstance(oracle.outputs[2], Outputs)
-
-
 def before(x0: Array, plan: Plan, oracle: Oracle) -> Interim:
     value, _, aux = oracle.outputs
-    count = aux.values.size if is_constrained(oracle) else 0
+    count = aux.values.size if oracle.is_constrained else 0
     return Interim.before(x0, first_settings(plan), value.dtype, count)
 
 
@@ -63,7 +59,7 @@ def shaped(solution: Solution, oracle: Oracle) -> Solution:
     """A flat solution, with x shaped as x0 and the multipliers as the constraints."""
     if not oracle.layout.is_flat:
         solution = dataclasses.replace(solution, x=unflatten(oracle.layout, solution.x))
-    if not is_constrained(oracle):
+    if not oracle.is_constrained:
         return solution
     multipliers = _by_constraint(solution.multipliers[0], oracle.outputs[2].shapes)
     return dataclasses.replace(solution, multipliers=multipliers)

@@ -16,8 +16,8 @@ from jax_rpb.multipliers.split import Split
 from jax_rpb.program import kinks, sharding
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.program.staging import Loss
-from jax_rpb.solution import PyTree, Solution
-from jax_rpb.solve import results
+from jax_rpb.solution import PyTree, Solution, Status
+from jax_rpb.solve import choice, results
 from jax_rpb.solve.constraints.derivative import linearised as linearised_penalty
 from jax_rpb.solve.loops import compiled, jobs
 from jax_rpb.solve.loops.batching import sequentially
@@ -35,10 +35,13 @@ from jax_rpb.solve.plan import (
     settings_in,
 )
 from jax_rpb.solve.step.settings import checked_settings
-from jax_rpb.solve.step.state import State
+from jax_rpb.solve.step.carry import Carry
+from jax_rpb.solve.step.wide_carry import WideCarry
+from jax_rpb.multipliers.newton import Newton
 
 # `Split`'s default leaves x with too few digits for probes, and a few more cost it little.
 SPLIT_TOL, SPLIT_ROUNDINGS = 1e-11, 4.0
+LAST_STEPS = 200  # the most that `Newton` takes from another method's solution
 
 
 @jax.tree_util.register_dataclass
@@ -91,21 +94,57 @@ def _run(
     return sequentially(alone, parameters, inputs)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _LastSteps(Outer):
+    """`plan` from the end of a solve that `Newton` has not finished. The caller sees none of it."""
+
+    def run(self, loop: Loop, before: Interim) -> Interim:
+        again = _Pass(self.plan, is_reported=False, is_needed=True)
+        is_needed = derivative.has_ended_well(before.solution.status) & ~before.note[1]
+        return loop.when(is_needed, again.run, before)
+
+
+def _from_newton(
+    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches
+) -> Linearised:
+    main, x0 = main_settings(inputs.plan), oracle.layout.flatten(inputs.x0)
+    warm = checked_settings(main.layout, Newton(_is_warm=True), None, LAST_STEPS, None, main.box)
+
+    def note(carry: Carry | WideCarry) -> tuple[Array, Array]:
+        """`Newton`'s state, and whether that is a solution."""
+        if isinstance(carry, WideCarry):
+            return carry.iterate, carry.status == int(Status.CONVERGED)
+        given = results.before(x0, inputs.plan, oracle).handover(0)
+        types = jax.eval_shape(functools.partial(compiled.begun, oracle), warm, given)
+        return numerics.zeros_of(note(numerics.zeros_of(types)))
+
+    if not isinstance(main.method, Newton):
+        plan = Phase(_Pass(inputs.plan, True, True)), Phase(_LastSteps((Phase(warm),)))
+        inputs = inputs._replace(plan=plan)
+    solution, (state, is_solution) = _run(oracle, parameters, inputs, switches, note)
+    is_sound = is_solution & derivative.has_ended_well(solution.status)
+    tangents = derivative.from_newton(oracle, parameters, main.box, state, is_sound)
+    return Linearised(solution, tangents)
+
+
 def _linearised(
     oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches
 ) -> Linearised:
     main, x0 = main_settings(inputs.plan), oracle.layout.flatten(inputs.x0)
-    if results.is_constrained(oracle):
-        derivative.refuse_unless_possible(oracle, main.noise is not None, can_probe=False)
+    probes = derivative.must_probe(oracle, main.domain, main.noise is not None)
+    is_alone = isinstance(main.method, Newton)
+    if is_alone or (not probes and choice.suits_newton(oracle, main)):
+        return _from_newton(oracle, parameters, inputs, switches)
+    if oracle.is_constrained:
         solution = _run(oracle, parameters, inputs, switches)[0]
         return linearised_penalty(oracle, parameters, main.domain, x0, solution)
 
-    probes = derivative.must_probe(oracle, main.domain, main.noise is not None)
     are_split = [isinstance(settings.method, Split) for settings in settings_in(inputs.plan)]
     shapes = kinks.read(oracle).multipliers if any(are_split) else None
 
-    def note(state: State) -> End:
-        return End.of(state._settings.method, state._iterate, shapes)
+    def note(carry: Carry) -> End:
+        return End.of(carry.state._settings.method, carry.state._iterate, shapes)
 
     inputs = inputs._replace(plan=_before_a_derivative(inputs.plan, probes and are_split[0]))
     solution, end = _run(oracle, parameters, inputs, switches, note)
@@ -121,7 +160,7 @@ def _solve(
         return _run(oracle, parameters, inputs, switches)[0]
 
     def own_aux(aux: PyTree) -> PyTree:
-        return aux.aux if results.is_constrained(oracle) else aux
+        return aux.aux if oracle.is_constrained else aux
 
     linearised = functools.partial(_linearised, oracle, switches=switches)
     solve = derivative.differentiable(run, linearised, oracle, own_aux)

@@ -136,6 +136,7 @@ class Support(Kink):
     z: Callable[..., Array] = lambda value: value  # affine
     sign: int = 1
     is_norm: bool = False  # the 2-norm, of one entry or more
+    clips: bool = False  # it is that of the positive part of a `z` which may be negative
 
     @property
     def reduced(self) -> Axes:
@@ -227,6 +228,15 @@ class Choice(Kink):
 
     def _sides(self, values: list[Array]) -> list[Array]:
         return [jnp.broadcast_to(value, self.shape) for value in values[:2]]
+
+    def pieces(self, values: list[Array]) -> tuple[Array, Array | int]:
+        """Two stacked arrays and a sign. The kink is that sign times the larger of them."""
+        sides, sign = jnp.stack(self._sides(values)), self._sign(values)
+        if not callable(self.sign):
+            return sign * sides, sign
+        holds = jnp.broadcast_to(values[2].astype(sides.dtype) > 0, self.shape)
+        is_ruled_out, sign = jnp.stack([~holds, holds]) & (sign == 0), jnp.where(sign == 0, 1, sign)
+        return jnp.where(is_ruled_out, -jnp.inf, sign * sides), sign
 
     def _z(self, values: list[Array]) -> Array:
         a, b = jax.lax.stop_gradient(self._sides(values))

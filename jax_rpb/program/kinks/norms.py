@@ -157,13 +157,14 @@ def _stacked(node: Node, terms: list[_Term]) -> Support:
 def _in_place(term: _Term) -> Support:
     """The norm of one real array, which need not be rearranged."""
     ((node, labels, _),) = term.factors
-    scale, one_sided = term.scale, bool(node.sign)
+    scale, clips = term.scale, False
     if node.op in ("max", "min"):
         side, bound = sorted(node.inputs, key=lambda operand: operand.number == 0)
         if bound.number == 0 and side.shape == node.shape:
-            node, scale, one_sided = side, scale if node.op == "max" else -scale, True
+            node, scale, clips = side, scale if node.op == "max" else -scale, True
     axes = tuple(axis for axis, label in enumerate(labels) if label in term.lengths)
-    return Support((node,), node.shape, Ball(axes, one_sided), lambda a: scale * a, is_norm=True)
+    ball = Ball(axes, clips or bool(node.sign))
+    return Support((node,), node.shape, ball, lambda a: scale * a, is_norm=True, clips=clips)
 
 
 def of_operands(node: Node) -> Support | None:

@@ -1,6 +1,7 @@
 """What is known of an operation that is not read as a kink."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,22 +18,26 @@ _NONSMOOTH = STEP_FUNCTIONS.union(
     ("reduce", "reduce_window", "reduce_window_max", "reduce_window_min", "reduce_precision"),
     ("scatter-max", "scatter-min", "pure_callback", "io_callback", "ffi_call"),
 )
-_PIECEWISE_AFFINE = MOVES.union(
+_AFFINE = MOVES.union(
     ("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum", "fft", "part"),
     ("concatenate", "stack", "unstack", "split", "pad", "tile", "select_n", "reshard"),
     ("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice", "input"),
-    ("real", "imag", "conj", "complex", "abs", "max", "min", "reduce_max", "reduce_min"),
-    ("sort", "top_k", "kink", "unsmoothed", "provided"),
+    ("real", "imag", "conj", "complex", "provided"),
 )
-_BILINEAR = ("mul", "dot_general", "conv_general_dilated")
+_PIECEWISE_AFFINE = _AFFINE.union(
+    ("abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k", "kink", "unsmoothed")
+)
+_BILINEAR = ("mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general")
 # Any other primitive could do anything.
 _FAMILIAR = _PIECEWISE_AFFINE.union(
     (value.name for value in vars(primitives).values() if isinstance(value, Primitive)),
+    _BILINEAR,
     ("square", "cholesky", "triangular_solve", "lu", "qr", "custom_linear_solve"),
 )
 
 
-def _programs(params: Mapping[str, Any]) -> list[Any]:
+def programs(params: Mapping[str, Any]) -> list[Any]:
+    """Those among an operation's parameters."""
     values = (v for value in params.values() for v in (value if type(value) is tuple else (value,)))
     return [jaxprs.opened(value) for value in values if isinstance(value, jaxprs.PROGRAMS)]
 
@@ -45,7 +50,7 @@ def _holds_kinks(params: Mapping[str, Any]) -> bool:
     """Whether the programs among an operation's parameters might be nonsmooth."""
     if is_smooth_rule(params):
         return False
-    for equation in (equation for program in _programs(params) for equation in program.eqns):
+    for equation in (equation for program in programs(params) for equation in program.eqns):
         name = equation.primitive.name
         if name in _NONSMOOTH or name == "sqrt":
             if any(jnp.issubdtype(operand.aval.dtype, jnp.inexact) for operand in equation.invars):
@@ -61,7 +66,7 @@ def is_nonsmooth(node: Node) -> bool:
         return node.inputs[0].sign < Sign.POSITIVE
     if node.op in _NONSMOOTH:
         return True
-    return _holds_kinks(node.params) if _programs(node.params) else node.op not in _FAMILIAR
+    return _holds_kinks(node.params) if programs(node.params) else node.op not in _FAMILIAR
 
 
 def is_piecewise_affine(node: Node) -> bool:
@@ -73,8 +78,21 @@ def is_piecewise_affine(node: Node) -> bool:
     return node.op in _PIECEWISE_AFFINE or node.exponent == 1
 
 
+def degree(node: Node, operands: Sequence[float]) -> float:
+    """As a polynomial, given those of its inputs. It is infinite for any other function."""
+    if not any(operands):
+        return 0
+    if any(operand.dependence == Dependence.JUMPS for operand in node.inputs):
+        return math.inf
+    if node.op in _BILINEAR:
+        return sum(operands)
+    if node.op in _AFFINE or (node.op == "div" and not operands[1]):
+        return max(operands)
+    return node.exponent * operands[0] if node.exponent in (1, 2) else math.inf
+
+
 def calls_back(node: Node) -> bool:
-    is_pure = all(map(jaxprs.is_self_contained, _programs(node.params)))
+    is_pure = all(map(jaxprs.is_self_contained, programs(node.params)))
     return node.has_effects or "callback" in node.op or not is_pure
 
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.program.kinks.forms import Envelope, Kink, prepared, working_dtype
-from jax_rpb.program.kinks.graph import Graph, ancestors, typed_like
+from jax_rpb.program.kinks.graph import ancestors, typed_like
 from jax_rpb.program.kinks.nodes import Node
-from jax_rpb.program.kinks.rewriting import Rewriting
+from jax_rpb.program.kinks.rewriting import rewritten
 from jax_rpb.program.oracle import Oracle, Parameters, with_last
 from jax_rpb.solution import PyTree
 
@@ -161,31 +161,24 @@ def _evaluated(node: Node, values: dict[Node, Any], is_differentiated: bool) -> 
     return node.apply(*operands)
 
 
-def _rewriting(program: Any) -> Rewriting:
-    closed = set[int]()
-    while needed := (rewriting := Rewriting(Graph(program, closed))).needed_rules:
-        closed |= needed
-    return rewriting
-
-
 def _read(oracle: Oracle) -> Reading:
     if oracle.supplies_subgradient or oracle.needs_forward_mode:
         return Reading((), False, True, dataclasses.replace(oracle))
     oracle = dataclasses.replace(oracle)
     try:
-        rewriting = _rewriting(oracle.program)
+        rewriting = rewritten(oracle.program)
     except Exception:  # a program that cannot be read can still be run
         return Reading((), False, True, oracle)
     graph, kinks = rewriting.graph, rewriting.kinks
     if not kinks:
         return Reading((), False, rewriting.opaque, oracle)
-    differentiated = ancestors([rewriting.augmented])
+    differentiated = ancestors(rewriting.roots)
     effects = [node for node in graph.nodes if node.has_effects]
     arguments = [node for kink in kinks.values() for node in kink.arguments]
     needed = differentiated | ancestors([*graph.outputs, *effects, *arguments, *kinks])
     steps = [node for node in graph.nodes[len(graph.inputs) :] if node in needed]
     schedule = _Schedule(
-        graph.inputs, steps, graph.outputs, rewriting.augmented, differentiated, kinks
+        graph.inputs, steps, graph.outputs, rewriting.roots[0], differentiated, kinks
     )
     shapes = tuple(jax.ShapeDtypeStruct(k.shape, working_dtype(node)) for node, k in kinks.items())
     return Reading(shapes, rewriting.curved, rewriting.opaque, oracle, schedule)

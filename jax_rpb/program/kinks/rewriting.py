@@ -8,7 +8,7 @@ import collections
 import enum
 import functools
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -80,9 +80,12 @@ def _unbound(*_: Any) -> Any:
 
 
 class Rewriting:
-    """`augmented` is the new loss. `kinks` gives the form of each of its nodes that is a kink."""
+    """`roots` are the new outputs, for the graph's outputs in those `places`.
 
-    def __init__(self, graph: Graph) -> None:
+    `kinks` gives the form of each of their nodes that is a kink.
+    """
+
+    def __init__(self, graph: Graph, places: Sequence[int]) -> None:
         self.graph, self.opaque = graph, False
         self.kinks: dict[Node, Kink] = {}
         self._differentiated: set[Node] = set()  # the first loss's nodes that the second repeats
@@ -90,8 +93,9 @@ class Rewriting:
         self._done: dict[tuple[Node, Use], Node] = {}
         self._made: dict[Node, Node] = {}
         self._branches = branches.written_with_branches(graph)
-        self._idioms = spellings.smooth_idioms(ancestors(graph.outputs[:1]))
-        self.augmented = self._rewritten(graph.outputs[0])
+        outputs = [graph.outputs[place] for place in places]
+        self._idioms = spellings.smooth_idioms(ancestors(outputs))
+        self.roots = [self._rewritten(output) for output in outputs]
         self._absorb_sums()
 
     def _rewritten(self, root: Node) -> Node:
@@ -213,7 +217,9 @@ class Rewriting:
     def _absorb_sums(self) -> None:
         """A kink that is only summed has one weight, which spares several passes over memory."""
         users = collections.defaultdict[Node, list[Node]](list)
-        for node in ancestors([self.augmented]):
+        for root in self.roots:
+            users[root].append(root)
+        for node in ancestors(self.roots):
             for operand in node.inputs:
                 users[operand].append(node)
         for node, kink in list(self.kinks.items()):
@@ -243,3 +249,11 @@ class Rewriting:
                 seen.add(node)
                 waiting += node.inputs[:1] if node.op == "provided" else node.inputs
         return False
+
+
+def rewritten(program: Any, places: Sequence[int] = (0,)) -> Rewriting:
+    """With as many of the program's custom rules opened as can be."""
+    closed = set[int]()
+    while needed := (rewriting := Rewriting(Graph(program, closed), places)).needed_rules:
+        closed |= needed
+    return rewriting

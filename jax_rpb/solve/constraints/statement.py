@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 from jax_rpb import checks
 from jax_rpb.program import staging
 from jax_rpb.program.box import Box
+from jax_rpb.program.constraints import Outputs, Shapes
 from jax_rpb.program.oracle import Form, parts_of
 from jax_rpb.solution import PyTree
 
@@ -37,22 +38,6 @@ class Constraint:
     fun: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     lower: Any = None
     upper: Any = None
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Shapes:
-    each: tuple[tuple[int, ...], ...]
-
-
-class Outputs(NamedTuple):
-    """The aux of a loss that is traced with its constraints. Their entries make one vector."""
-
-    value: Array  # the caller's loss, to which a stage adds its penalty
-    aux: PyTree
-    values: Array
-    limits: Box
-    shapes: Shapes  # of the constraints
 
 
 def listed(constraints: Constraint | Sequence[Constraint] | None) -> list[Constraint]:

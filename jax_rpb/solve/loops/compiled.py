@@ -12,18 +12,27 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.program.oracle import Oracle, Parameters
-from jax_rpb.solution import History, PyTree, Solution
+from jax_rpb.solution import History, PyTree, Solution, Status
 from jax_rpb.solve import results
 from jax_rpb.solve.constraints.penalty import Terms, derived
 from jax_rpb.solve.loops.bar import Bar
 from jax_rpb.solve.plan import Inputs, Interim, Loop, Phase, Plan, Switches, first_settings
 from jax_rpb.solve.step.carry import Carry, Injected, Rows, next_carry
-from jax_rpb.solve.step.handover import resumed
+from jax_rpb.solve.step.handover import Handover, resumed
 from jax_rpb.solve.step.settings import Settings
-from jax_rpb.solve.step.state import State, start
+from jax_rpb.solve.step.wide_carry import WideCarry
+from jax_rpb.solve.step import wide_carry
+from jax_rpb.core.wide import WideMethod
 
 T = TypeVar("T")
-Note = Callable[[State], PyTree]  # what to keep of a phase's last state. Alike for every method
+AnyCarry = Carry | WideCarry
+Note = Callable[[Any], PyTree]  # what to keep of a phase's last carry. Alike for every method
+
+
+def begun(oracle: Oracle, settings: Settings, given: Handover) -> AnyCarry:
+    if isinstance(settings.method, WideMethod):
+        return wide_carry.begun(oracle, settings, given)
+    return Carry.of(resumed(settings, given), *oracle.outputs[::2])
 
 
 @dataclass(frozen=True)
@@ -84,26 +93,30 @@ class CompiledLoop(Loop):
 
         return jax.lax.fori_loop(0, len(plan), one_phase, (jnp.ones((), bool), before))[1]
 
-    def steps(self, carry: Carry, until: Array | None = None) -> Carry:
+    def steps(self, carry: AnyCarry, until: Array | None = None) -> AnyCarry:
         """To the method's end, or to that count of evaluations."""
 
-        def goes_on(carry: Carry) -> Array:
-            return ~carry.state.done & (until is None or carry.state.nfev < until)
+        def goes_on(carry: AnyCarry) -> Array:
+            return (carry.status == int(Status.RUNNING)) & (until is None or carry.nfev < until)
 
-        def step(_: Loop, carry: Carry) -> Carry:
-            carry = next_carry(self.oracle, self.parameters, self.injected, carry)
-            self._show(*carry.figures)
-            return carry
+        def repeated(step: Callable[[Any], Any], first: Any) -> Any:
+            def shown(_: Loop, carry: AnyCarry) -> AnyCarry:
+                carry = step(carry)
+                self._show(*carry.figures)
+                return carry
 
-        return self.repeat(goes_on, step, carry)
+            return self.repeat(goes_on, shown, first)
+
+        if isinstance(carry, WideCarry):
+            return wide_carry.run(self.oracle, self.parameters, carry, repeated)
+        step = functools.partial(next_carry, self.oracle, self.parameters, self.injected)
+        return repeated(step, carry)
 
     def iterate(self, settings: Settings, budget: Array | int, before: Interim) -> Interim:
-        given, (value, _, aux) = before.handover(budget), self.oracle.outputs
-        carry = Carry.of(resumed(settings, given), value, aux)
-        carry = self.steps(carry._replace(rows=before.rows))
-        return before.after(*carry.concluded(given))._replace(
-            rows=carry.rows, note=self.note(carry.state)
-        )
+        given = before.handover(budget)
+        carry = self.steps(begun(self.oracle, settings, given)._replace(rows=before.rows))
+        after = before.after(*carry.concluded(given))
+        return after._replace(rows=carry.rows, note=self.note(carry))
 
     def _loss_at(self, x: Array, accuracy: Array | None, before: Interim) -> tuple[Array, PyTree]:
         return self.oracle.loss(x, self.oracle.at_accuracy(self.parameters, accuracy))
@@ -133,10 +146,6 @@ def _no_rows(count: int, x0: Array, settings: Settings) -> Rows:
     return Rows(history, jnp.zeros(count, jnp.int32), numbers if settings.is_on_demand else None)
 
 
-def _first_note(note: Note, x0: Array, settings: Settings) -> PyTree:
-    return numerics.zeros_of(jax.eval_shape(lambda *given: note(start(*given)), x0, settings))
-
-
 def solve(
     oracle: Oracle,
     parameters: Parameters,
@@ -156,7 +165,9 @@ def solve(
         )
     if note is not None:
         loop = dataclasses.replace(loop, note=note)
-        before = before._replace(note=_first_note(note, x0, first_settings(inputs.plan)))
+        first = first_settings(inputs.plan), before.handover(0)
+        types = jax.eval_shape(lambda *given: note(begun(oracle, *given)), *first)
+        before = before._replace(note=numerics.zeros_of(types))
     after = loop.run(inputs.plan, jax.tree.map(jnp.asarray, before))
     if bar is not None:
         jax.debug.callback(lambda _: bar.close(), after.solution.nfev)  # so that it waits

@@ -46,6 +46,10 @@ def require_one_device(compiled: Any) -> None:
         raise SpansDevicesError
 
 
+def is_on_cpu(place: Any) -> bool:
+    return jax.device_put(np.int32(0), place).device.platform == "cpu"
+
+
 def on_device(parameter: Any, place: Any) -> Any:
     is_large = isinstance(parameter, np.ndarray) and parameter.nbytes > COPIED_ANYWAY
     return jax.device_put(parameter, place) if is_large else parameter

@@ -18,7 +18,7 @@ from jax_rpb.program import internals
 from jax_rpb.program.recent import Recent
 from jax_rpb.solution import Solution
 from jax_rpb.solve.loops import padding
-from jax_rpb.solve.loops.evaluations import Call, Evaluations, Reply, Request
+from jax_rpb.solve.loops.evaluations import Call, Evaluations, Reply, Request, is_on_cpu
 from jax_rpb.solve.loops.packing import Packing
 from jax_rpb.solve.step.carry import Carry, Rows, history_row, tell
 from jax_rpb.solve.step.handover import Handover, resumed
@@ -56,8 +56,7 @@ class _Step:
 
     def __init__(self, settings: Settings, given: Handover, value_dtype: np.dtype, place: Any):
         layout = settings.layout
-        on_cpu = jax.device_put(np.int32(0), place).device.platform == "cpu"
-        options = internals.QUICK_COMPILING if on_cpu and layout.size <= SMALL else None
+        options = internals.QUICK_COMPILING if is_on_cpu(place) and layout.size <= SMALL else None
         jit = functools.partial(jax.jit, compiler_options=options)
 
         @jax.jit  # so that it is traced once, for its shapes and for `shared_begin`

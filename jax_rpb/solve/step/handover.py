@@ -24,13 +24,17 @@ class Handover(NamedTuple):
     budget: Array | int  # of the next phase
 
 
+def limited(settings: Settings, given: Handover) -> Settings:
+    """With the count of evaluations at which the next phase must end."""
+    left = jnp.asarray(settings.max_evals).astype(jnp.int32) - given.nfev
+    return dataclasses.replace(settings, max_evals=given.nfev + jnp.minimum(left, given.budget))
+
+
 @numerics.own_arithmetic
 def resumed(settings: Settings, given: Handover) -> State:
     """The state before the next phase's first answer."""
     dtype, nfev = settings.layout.dtype, jnp.asarray(given.nfev)
-    left = jnp.minimum(jnp.asarray(settings.max_evals).astype(jnp.int32) - nfev, given.budget)
-    settings = dataclasses.replace(settings, max_evals=nfev + left)
-    state = start(jnp.asarray(given.x, dtype), settings)
+    state = start(jnp.asarray(given.x, dtype), limited(settings, given))
     first_start = state._settings.domain.allowed(jnp.asarray(given.first_start, dtype))
     learnt = Inherited(numerics.size_of(first_start), *map(jnp.asarray, given[2:4]))
     iterate = state._settings.method._inheriting(state._iterate, learnt)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import checks
@@ -45,6 +46,11 @@ class Settings:
     def is_on_demand(self) -> bool:
         return self.method._noise == ON_DEMAND
 
+    def typed(self) -> "Settings":
+        """With fixed dtypes, so that a state keeps its type through a step, and through saving."""
+        typed = jax.tree.map(lambda number: jnp.asarray(number, self.layout.dtype), self)
+        return dataclasses.replace(typed, max_evals=jnp.asarray(self.max_evals).astype(jnp.int32))
+
     def noise_at(self, x: Array) -> NoiseLevels:
         """As it was declared."""
         return levels(self.noise, x, self.layout)
@@ -66,7 +72,7 @@ def checked_settings(
     method = Adaptive() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be rpb.Adaptive() or rpb.Classic() or rpb.Split(), not {method!r}."
+            f"method must be rpb.Adaptive() or rpb.Classic() or rpb.Split() or rpb.Newton(), not {method!r}."
         )
     if noise is not None:
         check_noise(noise, AUTO, ON_DEMAND)

@@ -72,11 +72,7 @@ class State:
 
 
 def start(flat: Array, settings: Settings) -> State:
-    layout = settings.layout
-    # Fixed dtypes, so that a state keeps its type through a step and through saving and loading.
-    budget = jnp.asarray(settings.max_evals).astype(jnp.int32)
-    settings = jax.tree.map(lambda number: jnp.asarray(number, layout.dtype), settings)
-    settings = dataclasses.replace(settings, max_evals=budget)
+    layout, settings = settings.layout, settings.typed()
     method, box = settings.method, settings.box
     is_limited = box is not None or (settings.payload and settings.primal is None)
     if is_limited and not method._takes_limits:

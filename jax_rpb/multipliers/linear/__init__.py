@@ -1,0 +1,1 @@
+"""Solvers for the symmetric linear systems of the optimality conditions."""

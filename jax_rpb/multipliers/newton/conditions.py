@@ -1,0 +1,155 @@
+"""The optimality conditions at a point: their residuals, and the sizes to judge those by."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.multipliers.newton import cones
+from jax_rpb.multipliers.newton import thresholds as th
+from jax_rpb.multipliers.newton.form import Form, Model, Modes, Point, joined
+from jax_rpb.program.kinks.sets import AS_INFINITE
+
+
+class Residuals(NamedTuple):
+    variables: Array  # the Lagrangian's gradient by them
+    levels: Array
+    links: Array
+    conditions: Array
+
+
+class Sizes(NamedTuple):
+    """Of the terms that make up each quantity, so that none is judged in another's units."""
+
+    variables: Array
+    slopes: Array  # the entries of the Lagrangian's gradient
+    conditions: Array
+    links: Array
+    multipliers: Array  # that would matter to some entry of that gradient
+    weights: Array  # of the groups
+
+
+class Scale(NamedTuple):
+    """What stands in for a size that vanishes."""
+
+    units: Array  # of the variables, relative to one another
+    primal: Array  # the least typical variable, in those units
+    dual: Array  # the same for the slopes
+    first: Array  # the typical variable at the start
+
+
+class Assessed(NamedTuple):
+    point: Point
+    modes: Modes
+    restores: Array
+    objective: Array
+    values: Array  # of the conditions. It is 0 for one that is absent
+    is_present: Array
+    residuals: Residuals
+    sizes: Sizes  # for regularising, and for telling what is active
+    strict: Sizes  # for the verdict
+    scale: Scale  # as this point has it
+    complementarity: Array  # summed
+
+    @property
+    def radii(self) -> Array:
+        """How far each variable might plausibly move."""
+        typical = jnp.maximum(self.scale.primal, self.scale.first)
+        return jnp.abs(self.point.variables) + typical * self.scale.units
+
+    @property
+    def energy(self) -> Array:
+        """The size of the terms in the Lagrangian."""
+        return self.strict.slopes[:-1] @ self.strict.variables[:-1]
+
+
+def values_of(form: Form, model: Model, point: Point, restores: Array) -> tuple[Array, Array]:
+    """Of the conditions, and which are present. An infinite limit or a masked piece is not."""
+    limits = jnp.pad(model.limits, (0, form.conditions - form.sides))
+    values = form.forward(point.variables, model.rows, point.levels, restores) - limits
+    is_absent = (values < -AS_INFINITE) & ~form.is_tail
+    return jnp.where(is_absent, 0, values), ~is_absent
+
+
+def objective_of(
+    form: Form, model: Model, point: Point, restores: Array
+) -> tuple[Array, Array, Array]:
+    """Its value, and its gradients by the variables and the levels."""
+    value = jnp.where(restores, point.variables[-1], model.value + model.weights @ point.levels)
+    gradient = jnp.where(restores, form.last, model.gradient)
+    return value, gradient, jnp.where(restores, 0, model.weights)
+
+
+def residuals_of(
+    form: Form, model: Model, point: Point, modes: Modes, restores: Array, values: Array
+) -> tuple[Point, Residuals]:
+    """On the surface of a cone, the multiplier is first turned to be normal to it."""
+    held = jnp.where(modes.barrier | modes.equality, values + point.slacks, 0)
+    primal, dual = [held[: form.scalars]], [point.multipliers[: form.scalars]]
+    for q, residual, multiplier, is_equality in zip(
+        *map(form.cones, (values, held, point.multipliers, modes.equality)), strict=True
+    ):
+        is_on_surface, rise = is_equality[0] & ~is_equality[1], cones.length(q) + q[0]
+        primal += [jnp.where(is_on_surface, rise, residual[0]), residual[1:]]
+        normal = multiplier[0] * cones.axis_of(q)
+        dual += [multiplier[0], jnp.where(is_on_surface, normal, multiplier[1:])]
+    point = point._replace(multipliers=joined(dual))
+    _, gradient, weights = objective_of(form, model, point, restores)
+    on_variables, on_rows, on_levels = form.backward(point.multipliers, restores)
+    gradient += on_variables + on_rows @ model.matrices.jacobian - form.at_nested(point.weights)
+    links = form.summed(point.levels) - point.variables[form.nested]
+    levels = weights + form.repeated(point.weights) + on_levels
+    return point, Residuals(gradient, levels, links, joined(primal))
+
+
+def _sizes(
+    form: Form, model: Model, point: Point, restores: Array, scale: Scale
+) -> tuple[Sizes, Sizes, Scale]:
+    """Each is worked out with two floors, as two columns."""
+    matrices, units = model.matrices, scale.units
+    _, gradient, weights = objective_of(form, model, point, restores)
+    floors = jnp.array([th.WORKING_FLOOR, th.STRICT_FLOOR], units.dtype)[:, None]
+    lengths = jnp.abs(point.variables)
+    primal = jnp.maximum(jnp.mean(lengths[:-1] / units[:-1]), scale.primal)
+    variables = lengths + floors * primal * units
+
+    sides, *kinks = form.parted(jnp.abs(point.multipliers))
+    held = sides[0] + sides[1]
+    on_rows = joined([held[form.size :], *(k[b.is_norm :] for b, k in zip(form.blocks, kinks, strict=True))])
+    slopes = jnp.abs(gradient) + held[: form.size] + on_rows @ matrices.abs_jacobian
+    slopes += form.at_nested(jnp.abs(point.weights))
+    slopes += jnp.where(restores & form.is_quadratic, 0, variables @ matrices.abs_hessian)
+    # A mean of roots, weighted by the variables, which one outlying slope cannot carry off.
+    shares = variables[1] / units * ~form.last
+    shares /= jnp.sum(shares)
+    dual = jnp.maximum((jnp.sqrt(jnp.sqrt(slopes[1] * units)) @ shares) ** 4, scale.dual)
+    slopes += floors * dual / units
+
+    terms = jnp.concatenate([variables, 1 / slopes]) @ matrices.abs_jacobian.T
+    rows = jnp.where(jnp.abs(model.rows) < AS_INFINITE, jnp.abs(model.rows), 0)
+    limits = jnp.where(jnp.abs(model.limits) < AS_INFINITE, jnp.abs(model.limits), 0)
+    limits = jnp.pad(limits * form.is_limit[: form.sides], (0, form.conditions - form.sides))
+
+    def column(k: int) -> Sizes:
+        conditions = form.widest(variables[k], terms[k] + rows) + limits
+        conditions = jnp.where(conditions > 0, conditions, 1)
+        effects = form.widest(1 / slopes[k], terms[k + 2])
+        multipliers = numerics.ratio(1, effects, primal * dual / conditions)
+        groups = jnp.abs(weights) + form.repeated(slopes[k][form.nested])
+        groups = jnp.where(groups > 0, groups, form.largest(multipliers))
+        links = variables[k][form.nested] + form.summed(form.largest(conditions))
+        return Sizes(variables[k], slopes[k], conditions, links, multipliers, groups)
+
+    return column(0), column(1), scale._replace(primal=primal, dual=dual)
+
+
+def assessed(
+    form: Form, model: Model, point: Point, modes: Modes, restores: Array, scale: Scale
+) -> Assessed:
+    values, is_present = values_of(form, model, point, restores)
+    point, residuals = residuals_of(form, model, point, modes, restores, values)
+    objective = objective_of(form, model, point, restores)[0]
+    sizes = _sizes(form, model, point, restores, scale)
+    total = point.slacks @ point.multipliers
+    return Assessed(point, modes, restores, objective, values, is_present, residuals, *sizes, total)

@@ -1,0 +1,200 @@
+"""When Newton's method ends, and when it starts afresh.
+
+It starts afresh to minimise the violation, and to go back to the loss from a feasible point; from
+beside a saddle point; and with the nested kinks held, if their levels would not stay on them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.core.domain import signs
+from jax_rpb.core.wide import Report
+from jax_rpb.multipliers.newton import line_search, start, verdict
+from jax_rpb.multipliers.newton import thresholds as th
+from jax_rpb.multipliers.newton.conditions import Assessed, Scale
+from jax_rpb.multipliers.newton.form import Form, Model
+from jax_rpb.multipliers.newton.iterate import Iterate, Stage, code
+from jax_rpb.multipliers.newton.verdict import Errors
+from jax_rpb.program.box import Box
+from jax_rpb.solution import Status, first_status
+
+
+class _Findings(NamedTuple):
+    is_stationary: Array
+    is_saddle: Array
+    is_stuck: Array
+    has_diverged: Array
+    is_hopeless: Array  # the limits look as if they cannot be met
+
+
+def _is_stationary(form: Form, now: Iterate, errors: Errors, tol: Array) -> Array:
+    """On the active set; or inside the barriers, once that has been looked for in vain."""
+    is_active, steering = now.stage == int(Stage.ACTIVE), now.steering
+    primal = jnp.where(is_active, th.EXACT_PRIMAL, jnp.clip(tol, th.EXACT_PRIMAL, th.EXACT))
+    holds = (errors.primal <= jnp.maximum(primal, form.eps)) & (errors.gap <= tol)
+    holds &= errors.dual <= jnp.where(is_active, th.EXACT, jnp.maximum(tol, th.EXACT))
+    return holds & (is_active | (steering.attempts >= th.LEAST_ATTEMPTS))
+
+
+def _waited(form: Form, at: Assessed, errors: Errors, counts: Array, now: Iterate) -> Iterate:
+    """Progress is a new record in the error, the objective, the barriers or the infeasibility."""
+    infeasibility = line_search.entry(form, at, now.filter.units)[0]
+    found = jnp.stack([errors.rough, at.objective, at.complementarity, infeasibility])
+    margins = jnp.array([th.GAIN, th.OBJECTIVE_GAIN, th.GAIN, th.GAIN]) * jnp.abs(found)
+    matter = [
+        counts,
+        errors.violation < th.NEARLY_FEASIBLE,
+        at.complementarity > th.ROUNDING * at.energy,
+        errors.rough_primal > th.EXACT,
+    ]
+    gains = counts & jnp.stack(matter) & (found + margins < now.records)
+    waits = jnp.where(jnp.any(gains), 0, now.waits + counts)
+    return now._replace(records=jnp.where(gains, found, now.records), waits=waits)
+
+
+def _findings(
+    form: Form, model: Model, at: Assessed, errors: Errors, tol: Array, size: Array, now: Iterate
+) -> _Findings:
+    """`size` is that of x over the start's."""
+    steering, is_taken = now.steering, now.report.is_taken
+    is_inside = now.stage == int(Stage.INTERIOR)
+    is_stationary = is_taken & _is_stationary(form, now, errors, tol)
+    can_restore = ~now.report.is_feasible & ~now.course.restores & ~now.course.was_feasible
+    most_cuts = jnp.where(can_restore, th.CUTS_BEFORE_RESTORING, th.MOST_CUTS)
+    return _Findings(
+        is_stationary,
+        is_stationary & (steering.shift > jnp.maximum(steering.damping, th.NEGATIVE_CURVATURE)),
+        (now.waits > th.PATIENCE) | (~is_taken & is_inside & (steering.cuts >= most_cuts)),
+        is_taken & (size * max(form.eps**2, th.DIVERGENCE) > 1),
+        form.is_quadratic & is_inside & can_restore & verdict.proves_infeasible(form, model, at),
+    )
+
+
+def _box(form: Form, model: Model) -> Box:
+    limits = model.limits.reshape(2, -1)[:, : form.size]
+    return Box(-limits[0], limits[1])
+
+
+def _restarted(
+    form: Form, model: Model, at: Assessed, variables: Array, is_nudged: Array, now: Iterate
+) -> Iterate:
+    course, box = now.course, _box(form, model)
+    sizes = jnp.abs(variables) + now.scale.first * now.scale.units
+    variables += jnp.where(is_nudged, th.INSET * sizes * signs(course.restarts, sizes), 0)
+    variables = start.within_bounds(variables * ~form.last, box, th.INSET * course.closeness * sizes)
+    trial = jax.tree.map(jnp.zeros_like, now.trial)._replace(variables=variables)
+    course = course._replace(restarts=course.restarts + 1)
+    return now._replace(stage=code(Stage.START), trial=trial, course=course)
+
+
+def _lagrangian(form: Form, model: Model, at: Assessed) -> tuple[Array, Array]:
+    """Its smooth part, and that one's gradient."""
+    factors = form.backward(at.point.multipliers, at.restores)[1]
+    value = model.value + factors @ jnp.where(factors == 0, 0, model.rows)
+    return value, model.gradient + factors @ model.matrices.jacobian
+
+
+def _to_be_checked(form: Form, model: Model, at: Assessed, now: Iterate) -> Iterate:
+    variables, box = at.point.variables, _box(form, model)
+    step = th.CHECK_DISTANCE * at.sizes.variables * signs(0, variables) * ~form.last
+    beside = box.clip(variables + box.reflected(variables, step))
+    value, gradient = _lagrangian(form, model, at)
+    allowed = th.CHECK_MISS * at.sizes.slopes @ jnp.abs(beside - variables)
+    allowed += th.ROUNDING * (jnp.abs(value) + at.energy)
+    return now._replace(
+        status=first_status(),
+        stage=code(Stage.CHECK),
+        trial=at.point._replace(variables=beside),
+        centre=at.point,
+        forecast=jnp.stack([value + gradient @ (beside - variables), allowed]),
+    )
+
+
+def _checked(form: Form, model: Model, at: Assessed, now: Iterate) -> Iterate:
+    value = _lagrangian(form, model, at._replace(point=now.centre))[0]
+    holds = jnp.abs(value - now.forecast[0]) <= now.forecast[1]
+    no = jnp.zeros_like(holds)
+    return now._replace(
+        status=first_status((holds, Status.CONVERGED), (~holds, Status.STALLED)),
+        trial=now.centre,
+        report=now.report._replace(is_taken=no, is_answer=no, is_suspect=~holds),
+    )
+
+
+def judged(
+    form: Form,
+    model: Model,
+    at: Assessed,
+    errors: Errors,
+    is_taken: Array,
+    tol: Array,
+    start_size: Array,
+    before: Iterate,
+) -> tuple[Iterate, Array]:
+    """With its status and its report. The flag says that its next trial is settled too."""
+    course, is_first = before.course, before.stage == int(Stage.START)
+    is_feasible = errors.violation <= max(th.EXACT, form.eps)
+    is_feasible = jnp.where(is_taken, is_feasible, before.report.is_feasible)
+    size = numerics.size_of(at.point.variables[: form.unknowns]) / start_size
+    now = before._replace(report=before.report._replace(is_taken=is_taken, is_feasible=is_feasible))
+    now = _waited(form, at, errors, is_taken & (before.stage != int(Stage.ACTIVE)), now)
+    found = _findings(form, model, at, errors, tol, size, now)
+
+    # Far away, the limits are met to the rounding of terms that dwarf them.
+    was_feasible = course.was_feasible | (is_feasible & (course.restores | (size < th.FAR)))
+    is_solved = found.is_stationary & ~found.is_saddle & errors.is_tight
+    is_lost = found.is_stuck | found.has_diverged
+    restores = ~is_feasible & (found.is_stuck | found.is_hopeless) & ~is_solved
+    restores &= ~(form.is_quadratic & was_feasible)
+    restores = (restores | (found.has_diverged & ~was_feasible)) & ~course.restores
+    resumes = course.restores & is_feasible
+    is_loose = form.repeated(jnp.ones(form.links, bool)) & ~course.is_concave
+    holds_kinks = found.is_stationary & ~is_feasible & ~course.restores
+    holds_kinks = jnp.any(is_loose) & (holds_kinks | ((found.is_stationary | is_lost) & ~errors.is_tight))
+    # Its derivatives may fail at that very point, as a norm's do at 0.
+    is_singular = is_first & ~is_taken & jnp.isfinite(model.value) & (course.restarts == 0)
+    restarts = restores | resumes | found.is_saddle | holds_kinks | is_singular
+    restarts &= course.restarts < th.MOST_RESTARTS
+
+    is_falling = is_feasible & errors.is_tight & (at.objective < 0) & ~course.restores
+    status = first_status(
+        (is_solved & is_feasible & ~course.restores, Status.CONVERGED),
+        (is_solved & ~is_feasible & course.restores, Status.INFEASIBLE),
+        (found.has_diverged & was_feasible & is_falling, Status.UNBOUNDED),
+    )
+    is_answer = status != int(Status.RUNNING)
+    restarts &= ~is_answer
+    status = first_status(
+        (is_first & ~is_taken & ~restarts, Status.NONFINITE),
+        (~is_answer & ~restarts & (is_lost | found.is_stationary), Status.STALLED),
+        otherwise=status,
+    )
+    multipliers = form.backward(at.point.multipliers, at.restores)[1][: form.constraints]
+    residual = numerics.norm(at.residuals.variables)
+    floors = Scale(at.scale.units, now.scale.primal, th.MEMORY * at.scale.dual, now.scale.first)
+    now = now._replace(
+        status=status,
+        scale=numerics.select(is_taken, floors, now.scale),
+        course=course._replace(was_feasible=was_feasible),
+        report=Report(is_taken, is_answer, is_feasible, is_taken & False, errors.hidden, residual, multipliers),
+    )
+
+    goes_back = found.has_diverged | (form.is_quadratic & restores)
+    point = jnp.where(is_taken | is_first, at.point.variables, now.centre.variables)
+    point = jnp.where(goes_back, course.origin, point)
+    fresh = _restarted(form, model, at, point, found.is_saddle | is_singular, now)
+    course = fresh.course._replace(
+        restores=(course.restores | restores) & ~resumes,
+        is_concave=course.is_concave | (is_loose & holds_kinks),
+    )
+    now = numerics.select(restarts, fresh._replace(course=course), now)
+    if not form.is_in_doubt:
+        return now, restarts
+    is_claimed = status == int(Status.CONVERGED)
+    now = numerics.select(is_claimed, _to_be_checked(form, model, at, now), now)
+    now = numerics.select(before.stage == int(Stage.CHECK), _checked(form, model, at, before), now)
+    return now, restarts | is_claimed

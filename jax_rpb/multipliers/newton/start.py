@@ -1,0 +1,196 @@
+"""The first slacks and multipliers, and the units of the variables."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.multipliers.newton import cones
+from jax_rpb.multipliers.newton import thresholds as th
+from jax_rpb.multipliers.newton.conditions import Assessed, Scale, objective_of, values_of
+from jax_rpb.multipliers.newton.form import Form, Matrices, Model, Modes, Point, joined
+from jax_rpb.program.box import Box
+
+
+def units_of(x0: Array) -> Array:
+    """The sizes of a start, where a small entry or a 0 says nothing."""
+    logs = jnp.log(jnp.where(x0 != 0, jnp.abs(x0), 1))
+    return jnp.maximum(jnp.abs(x0), jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(x0 != 0), 1)))
+
+
+def within_bounds(variables: Array, box: Box, margins: Array) -> Array:
+    margins = jnp.minimum(margins, th.INSET * (box.upper - box.lower))
+    return jnp.clip(variables, box.lower + margins, box.upper - margins)
+
+
+def _typical(values: Array, counts: Array | np.ndarray) -> Array:
+    """The mean size of those that count and are not 0, or else 0."""
+    counts = counts & (values != 0)
+    return jnp.sum(jnp.where(counts, jnp.abs(values), 0)) / jnp.maximum(jnp.sum(counts), 1)
+
+
+def _balanced(form: Form, matrices: Matrices) -> Array:
+    """Units in which the columns of the Jacobian and of the Hessian are alike in size."""
+
+    def relative(values: Array, otherwise: float = 0.0) -> Array:
+        return jnp.where(values > 0, values / _typical(values, ~form.last), otherwise)
+
+    def improved(_: Array, units: Array) -> Array:
+        columns = numerics.ratio(1, matrices.abs_jacobian @ units) @ matrices.abs_jacobian * units
+        curvatures = jnp.diagonal(matrices.abs_hessian) * units**2
+        return units / jnp.sqrt(relative(relative(columns) + jnp.sqrt(relative(curvatures)), 1))
+
+    return jax.lax.fori_loop(0, th.BALANCINGS, improved, jnp.ones(form.size))
+
+
+def _row_units(form: Form, matrices: Matrices, units: Array) -> Array:
+    """For each condition."""
+    found = form.widest(units, matrices.abs_jacobian @ units)
+    return jnp.where(found > 0, found, 1)
+
+
+def heights(form: Form, rows: Array) -> Array:
+    """Each group's true value."""
+    constraints, *pieces = form.parted_rows(rows)
+    pairs = zip(form.blocks, pieces, strict=True)
+    found = [jnp.sqrt(jnp.sum(z * z, 0)) if b.is_norm else jnp.max(z, 0) for b, z in pairs]
+    return joined([constraints[:0], *found])
+
+
+def leading(form: Form, values: Array, is_present: Array) -> Array:
+    """Marks in each maximum its first largest piece, and in each cone its first entry."""
+    sides, *blocks = form.parted(jnp.where(is_present, values, -jnp.inf))
+    marks = [jnp.zeros(sides.shape, bool)]
+    for block, q in zip(form.blocks, blocks, strict=True):
+        places = jnp.broadcast_to(jnp.arange(len(q))[:, None], q.shape)
+        first = jnp.min(jnp.where(q == jnp.max(q, 0), places, len(q)), 0)
+        marks.append(places == (0 if block.is_norm else first))
+    return joined(marks)
+
+
+def _concave_links(form: Form, model: Model, gradient: Array, is_concave: Array) -> Array:
+    """Those that something gains from as they rise, so that their levels would not stay down."""
+    constraints, *pieces = form.parted_rows(model.matrices.jacobian[:, form.nested])
+    lower, upper = model.limits.reshape(2, -1)[:, form.size :] < jnp.inf
+    signs = jnp.where(upper & lower, 0, upper * 1.0 - lower)
+    gains = (gradient[form.nested] < 0) | jnp.any(signs[:, None] * constraints < 0, 0)
+    values, flags = form.parted_rows(model.rows)[1:], form.parted_groups(is_concave)
+    for block, slopes, z, flag in zip(form.blocks, pieces, values, flags, strict=True):
+        slopes = slopes * z[..., None] if block.is_norm else slopes
+        gains |= jnp.any((slopes < 0) | (flag[:, None] & (slopes != 0)), (0, 1))
+    return gains
+
+
+def _concave(form: Form, model: Model, gradient: Array, weights: Array, known: Array) -> Array:
+    """The groups whose level is held at their value, since a barrier would let it run away."""
+    is_alone = form.link_of_group == form.links
+    found = known | (is_alone & (weights <= 0))
+    if not form.links:
+        return found
+
+    def passed_down(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        more = last[0] | form.repeated(_concave_links(form, model, gradient, last[0]))
+        return more, jnp.any(more != last[0])
+
+    return jax.lax.while_loop(lambda last: last[1], passed_down, (found, jnp.ones((), bool)))[0]
+
+
+def _scale(
+    form: Form, model: Model, exact: Point, given: Array, restores: Array
+) -> tuple[Scale, Array]:
+    """And the largest violation. Matrices that change with x are no guide to the units."""
+    matrices, is_own = model.matrices, ~form.last
+    values, is_present = values_of(form, model, exact, jnp.zeros((), bool))
+    violation = jnp.max(jnp.where(form.is_limit & is_present, values, 0))
+    _, gradient, weights = objective_of(form, model, exact, restores)
+    units = _balanced(form, matrices) if form.is_quadratic else given
+    if not form.is_quadratic:
+        units = jnp.where(np.arange(form.size) < form.unknowns, given, units_of(model.variables))
+    row_units, curvatures = _row_units(form, matrices, units), matrices.abs_hessian @ units
+    primal = jnp.ones_like(violation)
+    if form.is_quadratic:
+        distances = jnp.where(form.is_kink, values, jnp.maximum(values, 0)) / row_units
+        guess = _typical(distances, is_present)
+        guess = jnp.where(guess > 0, guess, _typical(numerics.ratio(gradient, curvatures), is_own))
+        primal = jnp.maximum(_typical(model.variables / units, is_own), guess)
+        primal = jnp.where(primal > 0, primal, 1 / jnp.mean(units))
+    dual = (jnp.abs(gradient) + primal * curvatures) @ units
+    dual += jnp.abs(weights) @ form.largest(row_units)
+    dual = jnp.where(restores, violation / primal, dual) / form.size
+    dual = jnp.where(dual > 0, dual, 1 / primal)
+    units = jnp.where(is_own, units, jnp.where(violation > 0, violation, 1) / primal)
+    least = th.STRICT_FLOOR * jnp.minimum(primal, 1 / jnp.mean(units[:-1]))
+    return Scale(units, least, dual, primal), violation
+
+
+def started(
+    form: Form,
+    model: Model,
+    like: Point,
+    units: Array,
+    restores: Array,
+    is_concave: Array,
+    closeness: Array,
+) -> tuple[Point, Modes, Scale]:
+    """Near the central path, with slacks and a barrier parameter of `closeness` times the usual."""
+    exact = like._replace(variables=model.variables, levels=heights(form, model.rows))
+    scale, violation = _scale(form, model, exact, units, restores)
+    values, is_present = values_of(form, model, exact, restores)
+    _, gradient, weights = objective_of(form, model, exact, restores)
+
+    is_pinned = form.is_pinned(model.limits, restores)
+    is_upper = np.arange(form.conditions) >= form.sides // 2
+    is_held = form.of_groups(_concave(form, model, gradient, weights, is_concave))
+    equality = (is_pinned & is_upper) | (is_held & leading(form, values, is_present))
+    modes = Modes(is_present & ~is_pinned & ~is_held, equality)
+
+    margins = closeness * scale.first * _row_units(form, model.matrices, scale.units)
+    variables = jnp.where(form.last, jnp.where(restores, 2 * violation, 0), exact.variables)
+    levels = exact.levels + form.largest(margins * modes.barrier)
+    point = exact._replace(variables=variables, levels=levels)
+    slacks = -values_of(form, model, point, restores)[0]
+    slacks = jnp.where(form.is_limit & ~restores, jnp.maximum(jnp.abs(slacks), margins), slacks)
+    slacks = jnp.where(modes.barrier, slacks, 0)
+
+    mu = closeness * scale.first * scale.dual * th.START_MU
+    central = jnp.where(modes.barrier & ~form.is_tail, mu / slacks, equality & is_held)
+    totals = form.totals(central)
+    link_weights = form.summed(form.totals(central * modes.barrier))
+    link_weights /= form.summed(jnp.ones_like(totals))
+    wanted = weights + form.repeated(link_weights)
+    multipliers = central * jnp.where(form.is_kink, form.of_groups(wanted / totals), 1)
+    point = point._replace(slacks=slacks, multipliers=multipliers, weights=link_weights)
+    return point, modes, scale
+
+
+def shifted(form: Form, model: Model, at: Assessed, step: Point) -> Point:
+    """Mehrotra's start: the whole step of the predictor, moved well inside the conditions."""
+    point, is_free = jax.tree.map(jnp.add, at.point, step), at.modes.barrier & ~form.is_tail
+    units = _row_units(form, model.matrices, at.scale.units)
+
+    def shift(u: Array, usual: Array) -> Array:
+        least = joined([u[: form.scalars], *(part - cones.length(part) for part in form.cones(u))])
+        return th.SHIFT * jnp.max(jnp.where(is_free, -least, 0)) + th.LEAST_SHIFT * usual
+
+    primal = shift(point.slacks / units, jnp.maximum(at.scale.primal, at.scale.first))
+    dual = shift(point.multipliers * units, at.scale.dual)
+    slacks = point.slacks + is_free * primal * units
+    # A limit that is far away keeps a small multiplier, or its product would swamp the others.
+    central = primal * dual / slacks
+    raised = point.multipliers + jnp.minimum(dual / units, th.MOST_CENTRAL * central)
+    raised = jnp.maximum(raised, th.LEAST_CENTRAL * central)
+    is_head = np.arange(form.conditions) >= form.scalars
+    raised = jnp.where(is_head, point.multipliers + dual / units, raised)
+
+    # The slacks of the bounds must stay the true distances, so the variables go with them.
+    n, limits = form.size, model.limits.reshape(2, -1)[:, : form.size]
+    (below, above), has = form.parted(slacks)[0][:, :n], form.parted(at.modes.barrier)[0][:, :n]
+    squeeze = jnp.where(has[0] & has[1], (limits[0] + limits[1]) / (below + above), 1)
+    variables = jnp.where(has[1], limits[1] - squeeze * above, point.variables)
+    from_below = has[0] & ~(has[1] & (above < below))
+    variables = jnp.where(from_below, squeeze * below - limits[0], variables)
+    sides = jnp.pad(squeeze, (0, form.constraints), constant_values=1)
+    slacks *= form.spread(sides, jnp.ones(form.groups))
+    multipliers = jnp.where(is_free, raised, point.multipliers)
+    return point._replace(variables=variables, slacks=slacks, multipliers=multipliers)

@@ -1,0 +1,146 @@
+"""One step of Newton's method: judge the trial point, and propose the next."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb import numerics
+from jax_rpb.multipliers.newton import active_set, endings, line_search, start, verdict
+from jax_rpb.multipliers.newton import thresholds as th
+from jax_rpb.multipliers.newton.conditions import Assessed, assessed
+from jax_rpb.multipliers.newton.direction import Direction, direction, pairs_in
+from jax_rpb.multipliers.newton.form import Form, Model, Point
+from jax_rpb.multipliers.newton.iterate import Iterate, Stage, Steering, code
+from jax_rpb.multipliers.newton.system import System
+from jax_rpb.multipliers.newton.verdict import Errors
+from jax_rpb.solution import Status
+
+
+def _started(form: Form, model: Model, now: Iterate) -> Iterate:
+    course = now.course
+    point, modes, scale = start.started(
+        form, model, now.trial, now.scale.units, course.restores, course.is_concave, course.closeness
+    )
+    # A group that is held changes its piece from step to step, unless it has no weight.
+    matters = (form.link_of_group < form.links) | ((model.weights != 0) & ~course.restores)
+    is_curved = jnp.any(modes.equality & form.of_groups(matters)) | (not form.is_quadratic)
+    steering = jax.tree.map(jnp.zeros_like, now.steering)
+    return now._replace(
+        trial=point,
+        modes=modes,
+        centre_modes=modes,
+        scale=scale,
+        steering=steering._replace(
+            damping=steering.damping + th.FIRST_DAMPING * course.closeness / th.DAMPING_FALL,
+            attempt_below=steering.attempt_below + th.FIRST_ATTEMPT,
+        ),
+        course=course._replace(origin=point.variables, is_curved=is_curved),
+        records=jnp.full_like(now.records, jnp.inf),
+        waits=jnp.zeros_like(now.waits),
+    )
+
+
+def _damping(steering: Steering, errors: Errors) -> Array:
+    """As in Levenberg and Marquardt's method, it falls after a whole step and rises after a cut."""
+    raised = jnp.maximum(steering.damping, th.LEAST_RAISED_DAMPING) * 2.0**steering.cuts
+    damping = jnp.where(steering.cuts == 0, th.DAMPING_FALL * steering.damping, raised)
+    return jnp.minimum(damping, th.MOST_DAMPING * errors.rough)
+
+
+def _least_mu(form: Form, at: Assessed, errors: Errors, is_curved: Array) -> Array:
+    """A curved problem jams against its barriers if they fall faster than its residuals."""
+    count, left = pairs_in(form, at), at.residuals
+    least = th.FASTEST_FALL * at.complementarity
+    lag = jnp.abs(left.variables) @ at.sizes.variables
+    lag += jnp.abs(left.conditions) @ jnp.abs(at.point.multipliers)
+    lag *= is_curved * th.MU_FLOOR * jnp.minimum(1, th.MU_LOCAL * errors.rough)
+    return jnp.maximum(least, jnp.minimum(th.MU_RISE * at.complementarity, lag)) / count
+
+
+def _shares(at: Assessed, errors: Errors, way: Direction, is_curved: Array) -> Array:
+    """Of the primal and the dual step."""
+    shares = jnp.minimum(jnp.clip(1 - errors.rough, *th.TO_BOUNDARY) * way.reach, 1)
+    length = shares[0] * jnp.max(jnp.abs(way.step.variables[:-1]) / at.radii[:-1])
+    return shares * jnp.where(is_curved, jnp.minimum(1, th.LONGEST_STEP / length), 1)
+
+
+def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterate) -> Iterate:
+    """From the trial point, which has been taken."""
+    is_active, is_first = now.stage == int(Stage.ACTIVE), now.stage == int(Stage.START)
+    steering, course = now.steering, now.course
+    damping = jnp.where(is_active | ~course.is_curved, 0, _damping(steering, errors))
+    # Rounded limits may contradict one another. A softer system lets the multipliers bear that.
+    most = max(th.SOFTNESS[1], th.SOFTNESS_IN_EPS * form.eps)
+    softness = jnp.clip(errors.rough_primal, th.SOFTNESS[0], most)
+    system = System.of(form, model.matrices, at, softness, th.PROXIMAL, damping, steering.last_shift)
+    shift = system.factor.shift
+    jumps = is_first & ~course.is_curved & (shift < th.NEGATIVE_CURVATURE)
+    jumps &= course.closeness == 1
+    way = direction(system, model, _least_mu(form, at, errors, course.is_curved), jumps, course.is_curved)
+
+    primal, dual = _shares(at, errors, way, course.is_curved)
+    shares = Point(primal, primal, primal, dual, dual)
+    point = jax.tree.map(lambda old, share, step: old + share * step, at.point, shares, way.step)
+    if form.is_quadratic:
+        point = numerics.select(jumps, start.shifted(form, model, at, way.step), point)
+
+    expected = errors.rough * jnp.maximum(1 - jnp.minimum(primal, dual), th.FASTEST_FALL)
+    attempts = ~is_active & ~jumps & (expected <= steering.attempt_below)
+    values = at.values + primal * way.changes
+    trial, modes = active_set.identified(form, model, at, point, values, is_active | attempts)
+    stage = jnp.where(jumps, code(Stage.GIVEN), code(Stage.INTERIOR))
+    interior = now._replace(
+        centre=numerics.select(attempts, point, at.point),
+        centre_modes=at.modes,
+        filter=line_search.updated(form, now.filter, at, way, errors.rough, is_first),
+    )
+    return numerics.select(is_active, now, interior)._replace(
+        stage=jnp.where(is_active | attempts, code(Stage.ACTIVE), stage),
+        trial=active_set.on_bounds(form, model, at, trial, modes),
+        modes=modes,
+        steering=Steering(
+            primal,
+            jnp.zeros_like(steering.cuts),
+            damping,
+            shift,
+            jnp.where(shift > damping, shift, steering.last_shift),
+            jnp.where(attempts, th.ATTEMPT_FALL * expected, steering.attempt_below),
+            steering.attempts + attempts,
+            jnp.where(is_active, steering.active_steps + 1, 0),
+        ),
+    )
+
+
+def _retreated(now: Iterate) -> Iterate:
+    """Half way to the centre, or from a wrong active set all the way."""
+    is_active, steering = now.stage == int(Stage.ACTIVE), now.steering
+    halved = jax.tree.map(lambda a, b: (a + b) / 2, now.centre, now.trial)
+    return now._replace(
+        stage=jnp.where(is_active, code(Stage.GIVEN), code(Stage.INTERIOR)),
+        trial=numerics.select(is_active, now.centre, halved),
+        modes=now.centre_modes,
+        steering=steering._replace(share=steering.share / 2, cuts=steering.cuts + ~is_active),
+    )
+
+
+def _is_taken(form: Form, now: Iterate, at: Assessed, errors: Errors) -> Array:
+    is_better = line_search.accepts(form, now.filter, at, now.steering.share, errors.rough)
+    return errors.is_finite & (~now.course.is_curved | is_better | (now.stage != int(Stage.INTERIOR)))
+
+
+def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Array) -> Iterate:
+    """Take in the model at `now.trial`. Divergence is measured from `start_size`."""
+    is_first = now.stage == int(Stage.START)
+    now = numerics.when(is_first, lambda now: _started(form, model, now), now)
+    at = assessed(form, model, now.trial, now.modes, now.course.restores, now.scale)
+    errors = verdict.errors_at(form, model, at)
+    is_taken = _is_taken(form, now, at, errors)
+    now, is_settled = endings.judged(
+        form, model, at, errors, is_taken, tol, start_size, now._replace(trial=at.point)
+    )
+
+    is_lost = (now.steering.active_steps >= th.MOST_ACTIVE_STEPS) | (errors.rough > th.LOST)
+    steps = is_taken & ~((now.stage == int(Stage.ACTIVE)) & is_lost)
+    goes_on = ~is_settled & (now.status == int(Status.RUNNING))
+    now = numerics.select(goes_on & ~steps, _retreated(now), now)
+    return numerics.when(goes_on & steps, lambda now: _stepped(form, model, at, errors, now), now)

@@ -1,0 +1,68 @@
+"""How far a point is from optimal, from feasible, or from proving that none is."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_rpb.multipliers.newton import thresholds as th
+from jax_rpb.multipliers.newton.active_set import is_on_concave_kink, misplaced
+from jax_rpb.multipliers.newton.conditions import Assessed, Sizes
+from jax_rpb.multipliers.newton.form import Form, Model, joined
+
+
+class Errors(NamedTuple):
+    """The first six are relative, each entry to its own terms."""
+
+    primal: Array
+    dual: Array
+    gap: Array  # `hidden`, over the size of the loss
+    rough: Array  # all three, with the working sizes
+    rough_primal: Array
+    violation: Array  # of the true constraints
+    hidden: Array  # what the barriers and the residuals could hide of the loss
+    is_tight: Array  # the levels are the kinks' values, wherever that matters; and none is concave
+    is_finite: Array
+
+
+def _largest(residuals: list[Array], sizes: list[Array]) -> Array:
+    return jnp.max(jnp.abs(joined(residuals)) / joined(sizes))
+
+
+def _relative(at: Assessed, sizes: Sizes) -> tuple[Array, Array]:
+    left = at.residuals
+    primal = _largest([left.conditions, left.links], [sizes.conditions, sizes.links])
+    return primal, _largest([left.variables, left.levels], [sizes.slopes, sizes.weights])
+
+
+def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
+    left, point, strict = at.residuals, at.point, at.strict
+    primal, dual = map(jnp.maximum, _relative(at, strict), misplaced(form, model, at))
+    rough_primal, rough_dual = _relative(at, at.sizes)
+    unmet = jnp.abs(point.multipliers @ left.conditions + point.weights @ left.links)
+    hidden = at.complementarity + jnp.abs(left.variables) @ strict.variables
+    size = jnp.abs(at.objective) + th.LOSS_FLOOR * at.energy
+    # Limits that were rounded to float32 may contradict one another by as much.
+    gap = (hidden + unmet * (form.eps < th.EXACT)) / size
+    rough_gap = at.complementarity / jnp.minimum(size, at.energy)
+    rough = jnp.maximum(jnp.maximum(rough_primal, rough_dual), rough_gap)
+
+    values = model.rows[: form.constraints] if form.links == 0 else model.true_constraints
+    excesses = jnp.stack([-values, values]) - model.limits.reshape(2, -1)[:, form.size :]
+    violation = jnp.max(excesses / form.parted(strict.conditions)[0][:, form.size :], initial=0)
+    is_tight = ~is_on_concave_kink(form, at)
+    if form.links:
+        true = jnp.where(at.restores, jnp.max(excesses, initial=0), model.true_value)
+        allowed = 2 * (at.complementarity + unmet) + th.EXACT * (size + at.energy)
+        is_tight &= jnp.abs(true - at.objective) <= allowed
+    is_finite = jnp.isfinite(model.value + rough + gap + violation)
+    hidden += unmet
+    return Errors(primal, dual, gap, rough, rough_primal, violation, hidden, is_tight, is_finite)
+
+
+def proves_infeasible(form: Form, model: Model, at: Assessed) -> Array:
+    """Whether the multipliers show, as in Farkas's lemma, that no point of this size will do."""
+    shown = at.point.multipliers @ at.values + at.point.weights @ at.residuals.links
+    unbalanced = jnp.abs(at.residuals.variables - model.gradient) @ at.sizes.variables
+    unbalanced += jnp.abs(model.weights) @ form.largest(at.sizes.conditions)
+    return shown > th.FARKAS * unbalanced

@@ -1,0 +1,26 @@
+"""How a traced loss gives its constraints."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jax_rpb.program.box import Box
+from jax_rpb.solution import PyTree
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shapes:
+    each: tuple[tuple[int, ...], ...]
+
+
+class Outputs(NamedTuple):
+    """The aux of a loss that is traced with its constraints. Their entries make one vector."""
+
+    value: Array  # the caller's loss, to which a stage adds its penalty
+    aux: PyTree
+    values: Array
+    limits: Box
+    shapes: Shapes  # of the constraints
