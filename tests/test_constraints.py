@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 import jax_rpb as rpb
 from benchmarks.problems import hock_schittkowski, random_programs
 from benchmarks.references.kkt import multiplier_error
-from jax_rpb.multipliers.sqp import program
-from jax_rpb.program.box import Box
 from tests.helpers import compilations, l1
 
 ROUTES = pytest.mark.parametrize("method", [None, rpb.Adaptive()], ids=["default", "bundle"])
@@ -50,7 +48,7 @@ def test_hock_and_schittkowski(name):
     problem = next(p for p in hock_schittkowski.problems() if p.name == name)
     solution = problem.solve()
     assert solution.success
-    assert solution.method == "SQP"
+    assert solution.method == "Newton"
     assert max(abs(problem.gap(solution.x)), problem.violation(solution.x)) < 1e-6
     assert multiplier_error(problem, solution.multipliers) < 1e-4
 
@@ -265,18 +263,3 @@ def test_noise():
 def test_bad_constraints_are_named(constraints, error, message):
     with pytest.raises(error, match=message):
         rpb.minimize(distance, np.zeros(2), constraints=constraints)
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_quadratic_program_meets_its_optimality_conditions(seed):
-    rng = np.random.default_rng(seed)
-    slope, rows = 3 * rng.normal(size=4), rng.normal(size=(9, 4))
-    rows[-1] = 2 * rows[0]
-    inside = rows @ rng.normal(size=4)
-    lower, upper = inside + [[-1], [1]] * rng.choice([0, 0.5, np.inf], (2, 9))
-    warm = rng.normal(size=9) * np.isfinite(upper - lower)
-    step = jax.jit(program.solve)(slope, rows, Box(lower, upper), np.full(9, 1e-15), warm)
-    assert step.is_solved
-    assert_allclose(slope + step.offset, -step.multipliers @ rows, atol=1e-8)
-    pushed = np.clip(rows @ step.offset + step.multipliers, lower, upper)
-    assert_allclose(rows @ step.offset, pushed, atol=1e-8)

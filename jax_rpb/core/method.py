@@ -247,6 +247,14 @@ class Method(abc.ABC, Generic[IterateT]):
         """
 
 
+def reads_the_program(method: Method[Any]) -> ValueError:
+    """For a caller that has only answers to give it."""
+    return ValueError(
+        f"rpb.{type(method).__name__}() reads the loss's program, which only rpb.minimize is "
+        "given. Call that, or leave method out."
+    )
+
+
 def options(*static: str) -> Callable[[type[T]], type[T]]:
     """Register a dataclass of options as a pytree whose other fields are traced numbers."""
 

@@ -1,15 +1,15 @@
 """What a method must provide that runs the loss's program itself, in float64."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, NoReturn, Protocol, TypeVar
 
 from jax import Array
 
-from jax_rpb.core.method import Method
+from jax_rpb.core.method import Answer, Context, Method, reads_the_program
 from jax_rpb.program.box import Box
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle, Parameters
+from jax_rpb.solution import PyTree
 
 
 class Report(NamedTuple):
@@ -35,6 +35,10 @@ class WideIterate(Protocol):
         """It starts with the x to evaluate next."""
 
     @property
+    def question(self) -> PyTree:
+        """What `_model` needs of it."""
+
+    @property
     def report(self) -> Report: ...
 
     @property
@@ -43,31 +47,40 @@ class WideIterate(Protocol):
 
 
 T = TypeVar("T", bound=WideIterate)
-Steps = Callable[[T], T]
 
 
 class WideMethod(Method[Any], Generic[T]):
-    """Its two functions are called in a `widening.region`. The rest is done for it, as for any."""
+    """Like any method it has two halves, and both run with float64 enabled.
+
+    `_fixed` and `_model` see the loss. `_first` and `_next` see only arrays, so one compilation
+    serves every loss of the same shape.
+    """
 
     _reads_the_loss = _takes_limits = True
 
+    @staticmethod
     @abc.abstractmethod
-    def _first(self, oracle: Oracle, x0: Array, box: Box | None) -> T:
+    def _fixed(oracle: Oracle, parameters: Parameters, box: Box | None) -> PyTree:
+        """What the step needs of the loss that does not depend on the point."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def _model(oracle: Oracle, parameters: Parameters, question: PyTree) -> PyTree:
+        """The rest. The parameters have been widened."""
+
+    @abc.abstractmethod
+    def _first(self, x0: Array, box: Box | None) -> T:
         """The state before any evaluation."""
 
     @abc.abstractmethod
-    def _steps(
-        self, oracle: Oracle, parameters: Parameters, box: Box | None, tol: Array, start_size: Array
-    ) -> Steps[T]:
-        """The function that evaluates `point` and proposes the next."""
+    def _next(self, now: T, fixed: PyTree, model: PyTree, tol: Array, start_size: Array) -> T:
+        """Take in the model at `now.point`, and propose the next point."""
 
     def _slots(self, layout: Layout) -> int:
         return 0
 
-    def _refuse_answers(self, *_: Any) -> NoReturn:
-        raise ValueError(
-            f"rpb.{type(self).__name__}() reads the loss's program, which only rpb.minimize is "
-            "given. Call that, or leave method out."
-        )
+    def _start(self, x0: Array, slots: int) -> NoReturn:
+        raise reads_the_program(self)
 
-    _start = _advance = _refuse_answers
+    def _advance(self, now: Any, answer: Answer, context: Context) -> NoReturn:
+        raise reads_the_program(self)

@@ -7,7 +7,7 @@ whole account.
 
 from jax_rpb.derivative.changes import Linearised
 from jax_rpb.derivative.ending import End, has_ended_well
-from jax_rpb.derivative.newton import from_newton
+from jax_rpb.derivative.newton import from_newton, no_newton_state
 from jax_rpb.derivative.refusals import (
     Validity,
     raising_where_known_to_fail,
@@ -23,6 +23,7 @@ __all__ = [
     "from_newton",
     "has_ended_well",
     "must_probe",
+    "no_newton_state",
     "of_unconstrained",
     "raising_where_known_to_fail",
 ]

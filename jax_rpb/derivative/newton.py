@@ -43,10 +43,17 @@ def _traced_changes(problem: Problem, changes: Changes) -> Callable[..., Any]:
     return widening.traced(tangents, types, [types[place] for place in changes.moving], *vectors)
 
 
-def _unpacked(problem: Problem, state: Array) -> Iterate:
-    variables = jnp.zeros(problem.form.size)
-    like = jax.eval_shape(functools.partial(first_iterate, problem.form), variables, variables, 1.0)
-    return widening.unpacked(state, like)
+def _state_types(problem: Problem) -> Iterate:
+    with jax.enable_x64(True):
+        variables = jax.ShapeDtypeStruct((problem.form.size,), jnp.float64)
+        first = functools.partial(first_iterate, problem.form, closeness=1.0)
+        return jax.eval_shape(first, variables, variables)
+
+
+def no_newton_state(oracle: Oracle) -> Array:
+    """As long as a packed `Iterate`."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(_state_types(problem_of(oracle))))
+    return jnp.zeros((size, 2), jnp.uint32)
 
 
 def from_newton(
@@ -54,6 +61,7 @@ def from_newton(
 ) -> Callable[[Changes], Tangents]:
     """`state` is the last `Iterate`, packed."""
     problem, dtype = problem_of(oracle), oracle.layout.dtype
+    types = _state_types(problem)
     form, no, parameters = problem.form, jnp.zeros((), bool), list(map(jnp.asarray, parameters))
 
     def of_conditions(changes: Changes, traced: Callable[..., Any], now: Iterate) -> Any:
@@ -69,7 +77,7 @@ def from_newton(
         sides = jnp.pad(jnp.concatenate([sides[0], upper]), (0, form.conditions - form.sides))
         still = jnp.zeros_like(point.variables), jnp.zeros_like(point.levels)
         conditions = form.forward(still[0], rows, still[1], no) - sides
-        residuals = Residuals(*slopes, jnp.zeros_like(point.weights), conditions)
+        residuals = Residuals(slopes[0], slopes[1], jnp.zeros_like(point.weights), conditions)
         return value - point.multipliers @ sides, residuals
 
     def tangents(changes: Changes) -> Tangents:
@@ -78,12 +86,13 @@ def from_newton(
         @numerics.own_arithmetic
         def of_fun() -> Array:
             """The envelope theorem."""
-            return of_conditions(changes, traced, _unpacked(problem, state))[0].astype(dtype)
+            return of_conditions(changes, traced, widening.unpacked(state, types))[0].astype(dtype)
 
         @numerics.own_arithmetic
         def of_point() -> tuple[Array, Array]:
-            now = _unpacked(problem, state)
-            model = problem.model(problem.fixed(parameters, box), now.trial, no, no)
+            now = widening.unpacked(state, types)
+            wide = widening.widened(parameters)
+            model = problem.model(wide, now.question).completed(problem.fixed(wide, box))
             at = assessed(form, model, now.trial, now.modes, no, now.scale)
             residuals = of_conditions(changes, traced, now)[1]
             variables, multipliers = sensitivity.response(form, model.matrices, at, residuals)

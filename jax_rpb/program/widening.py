@@ -68,14 +68,15 @@ def _results(equation: Any, operands: list[Any]) -> Sequence[Any]:
 
 
 def _run(program: Any, *operands: Any) -> list[Any]:
-    inner = jaxprs.opened(program)
+    inner: Any = jaxprs.opened(program)
     values = dict(zip(inner.invars, operands, strict=True))
     for variable, value in zip(inner.constvars, getattr(program, "consts", ()), strict=True):
         values[variable] = _as(value, _wide(variable.aval.dtype))
 
     def value_of(atom: Any) -> Any:
+        dtype = atom.aval.dtype
         if isinstance(atom, Literal):
-            return np.asarray(atom.val, atom.aval.dtype).astype(_wide(atom.aval.dtype))
+            return np.asarray(atom.val, dtype).astype(_wide(dtype))
         return values[atom]
 
     for equation in inner.eqns:
@@ -92,7 +93,7 @@ def traced(function: Callable[..., T], *types: PyTree) -> Callable[..., T]:
     """
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
     structure = jax.tree.structure(shapes)
-    return lambda *args: structure.unflatten(_run(program, *jax.tree.leaves(args)))
+    return lambda *args: jax.tree.unflatten(structure, _run(program, *jax.tree.leaves(args)))
 
 
 # A call of a program that was traced with float64 enabled. JAX's own calls lose that setting when
@@ -138,26 +139,38 @@ ad.primitive_transposes[_region] = _transposed
 
 def region(function: Callable[[], T]) -> T:
     """`function()`, with float64 enabled. A result in float64 must leave it `packed`."""
-    if jax.config.jax_enable_x64:
+    if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         return function()
     with jax.enable_x64(True):
         program, shapes = jax.make_jaxpr(function, return_shape=True)()
-    inner, outer = program.jaxpr, [isinstance(c, jax.core.Tracer) for c in program.consts]
-    operands, constants = ([c for c, o in zip(program.consts, outer) if o == k] for k in (1, 0))
-    given, kept = ([v for v, o in zip(inner.constvars, outer) if o == k] for k in (1, 0))
-    closed = ClosedJaxpr(inner.replace(constvars=kept, invars=given), constants)
-    return jax.tree.structure(shapes).unflatten(_region.bind(*operands, program=closed))
+    # What it closes over becomes its operands. A constant stays inside, where it may be float64.
+    pairs = list(zip(program.jaxpr.constvars, program.consts, strict=True))
+    given = {variable: value for variable, value in pairs if isinstance(value, jax.core.Tracer)}
+    kept = {variable: value for variable, value in pairs if variable not in given}
+    inner = program.jaxpr.replace(constvars=list(kept), invars=list(given))
+    results = _region.bind(*given.values(), program=ClosedJaxpr(inner, list(kept.values())))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def joined(tree: PyTree) -> Array:
+    """The leaves in one vector of float64, which holds any of their numbers exactly."""
+    return jnp.concatenate([jnp.ravel(leaf).astype(np.float64) for leaf in jax.tree.leaves(tree)])
+
+
+def parted(vector: Array, like: T) -> T:
+    types, structure = jax.tree.flatten(like)
+    pairs = zip(
+        jnp.split(vector, np.cumsum([kind.size for kind in types])[:-1]), types, strict=True
+    )
+    return jax.tree.unflatten(
+        structure, [part.reshape(a.shape).astype(a.dtype) for part, a in pairs]
+    )
 
 
 def packed(tree: PyTree) -> Array:
-    """The leaves as one array of pairs of integers, which hold a float64 exactly."""
-    flat = jnp.concatenate([jnp.ravel(leaf).astype(np.float64) for leaf in jax.tree.leaves(tree)])
-    return jax.lax.bitcast_convert_type(flat, np.uint32)
+    """As pairs of integers, which may leave a `region`."""
+    return jax.lax.bitcast_convert_type(joined(tree), np.uint32)
 
 
 def unpacked(bits: Array, like: T) -> T:
-    types, structure = jax.tree.flatten(like)
-    ends = np.cumsum([kind.size for kind in types])[:-1]
-    parts = jnp.split(jax.lax.bitcast_convert_type(bits, np.float64), ends)
-    pairs = zip(parts, types, strict=True)
-    return structure.unflatten(part.reshape(kind.shape).astype(kind.dtype) for part, kind in pairs)
+    return parted(jax.lax.bitcast_convert_type(bits, np.float64), like)

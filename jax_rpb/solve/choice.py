@@ -7,8 +7,8 @@ from typing import Any
 
 from jax_rpb.core.method import Method
 from jax_rpb.inexactness import AUTO
-from jax_rpb.multipliers.split import Split
 from jax_rpb.multipliers.newton import Newton, cost
+from jax_rpb.multipliers.split import Split
 from jax_rpb.program import kinks
 from jax_rpb.program.oracle import Oracle
 from jax_rpb.solve.constraints.penalty import derived
@@ -83,10 +83,12 @@ def suits_newton(oracle: Oracle, settings: Settings) -> bool:
 
 
 def _newton_alone(oracle: Oracle, bundle: Settings, tol: Any) -> Plan:
-    reason = "it needs an oracle with no noise" if bundle.noise is not None else cost.refusal(oracle)
+    reason = (
+        "it needs an oracle with no noise" if bundle.noise is not None else cost.refusal(oracle)
+    )
     if reason is not None:
         raise ValueError(f"rpb.Newton() cannot take this loss: {reason}. Leave method out.")
-    return (Phase(_with_method(bundle, Newton(), tol)),)
+    return (Phase(_with_method(bundle, Newton._of(oracle), tol)),)
 
 
 def _unconstrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
@@ -105,7 +107,7 @@ def _unconstrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None,
     assert found is not None
     each = found.evaluation + cost.PRODUCT_SPEED * oracle.layout.size**2 / 4 + STEP_OVERHEAD
     budget = max(round(USUAL_NEWTON_STEPS * found.step / each), NEWTON_BUDGET)
-    newton = Phase(_with_method(bundle, Newton(), tol), NEWTON_BUDGET, if_unfinished)
+    newton = Phase(_with_method(bundle, Newton._of(oracle), tol), NEWTON_BUDGET, if_unfinished)
     return Phase(split, budget), newton, Phase(split, condition=if_unfinished), *plan[1:]
 
 
@@ -121,7 +123,7 @@ def _constrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, t
     if method is not None or not suits_newton(oracle, bundle):
         return (Phase(ExactPenalty(stage, bundle.tol, is_first=True)),)
     fallback = Phase(ExactPenalty(stage, bundle.tol, is_first=False), condition=if_undecided)
-    return Phase(_with_method(bundle, Newton(), tol), NEWTON_BUDGET), fallback
+    return Phase(_with_method(bundle, Newton._of(oracle), tol), NEWTON_BUDGET), fallback
 
 
 def plan_for(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:

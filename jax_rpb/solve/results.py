@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_rpb.program.constraints import Outputs, Shapes
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle
 from jax_rpb.solution import Certificate, OnDemandHistory, Solution, Status, status_code
 from jax_rpb.solve.constraints.penalty import largest_violation
-from jax_rpb.program.constraints import Outputs, Shapes
 from jax_rpb.solve.plan import Interim, Plan, first_settings
 from jax_rpb.solve.step.carry import Rows
 

@@ -12,8 +12,9 @@ from jax import Array
 from jax_rpb import derivative, numerics
 from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.derivative import End, Linearised, Validity
+from jax_rpb.multipliers.newton import Newton
 from jax_rpb.multipliers.split import Split
-from jax_rpb.program import kinks, sharding
+from jax_rpb.program import kinks, sharding, widening
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.program.staging import Loss
 from jax_rpb.solution import PyTree, Solution, Status
@@ -35,9 +36,8 @@ from jax_rpb.solve.plan import (
     settings_in,
 )
 from jax_rpb.solve.step.settings import checked_settings
-from jax_rpb.solve.step.carry import Carry
+from jax_rpb.solve.step.state import State, start
 from jax_rpb.solve.step.wide_carry import WideCarry
-from jax_rpb.multipliers.newton import Newton
 
 # `Split`'s default leaves x with too few digits for probes, and a few more cost it little.
 SPLIT_TOL, SPLIT_ROUNDINGS = 1e-11, 4.0
@@ -86,10 +86,10 @@ def _before_a_derivative(plan: Plan, needs_digits: bool) -> Plan:
 
 
 def _run(
-    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches, note: Any = None
+    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches, *noting: Any
 ) -> tuple[Solution, PyTree]:
     def alone(parameters: Parameters, inputs: Inputs) -> tuple[Solution, PyTree]:
-        return compiled.solve(oracle, parameters, inputs, switches, note)
+        return compiled.solve(oracle, parameters, inputs, switches, *noting)
 
     return sequentially(alone, parameters, inputs)
 
@@ -108,21 +108,20 @@ class _LastSteps(Outer):
 def _from_newton(
     oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches
 ) -> Linearised:
-    main, x0 = main_settings(inputs.plan), oracle.layout.flatten(inputs.x0)
-    warm = checked_settings(main.layout, Newton(_is_warm=True), None, LAST_STEPS, None, main.box)
+    main, method = main_settings(inputs.plan), Newton._of(oracle, is_warm=True)
+    warm = checked_settings(main.layout, method, None, LAST_STEPS, None, main.box)
+    nothing = derivative.no_newton_state(oracle), jnp.zeros((), bool)
 
-    def note(carry: Carry | WideCarry) -> tuple[Array, Array]:
+    def note(last: State | WideCarry) -> tuple[Array, Array]:
         """`Newton`'s state, and whether that is a solution."""
-        if isinstance(carry, WideCarry):
-            return carry.iterate, carry.status == int(Status.CONVERGED)
-        given = results.before(x0, inputs.plan, oracle).handover(0)
-        types = jax.eval_shape(functools.partial(compiled.begun, oracle), warm, given)
-        return numerics.zeros_of(note(numerics.zeros_of(types)))
+        if isinstance(last, State):
+            return nothing
+        return widening.packed(last.iterate), last.status == int(Status.CONVERGED)
 
     if not isinstance(main.method, Newton):
         plan = Phase(_Pass(inputs.plan, True, True)), Phase(_LastSteps((Phase(warm),)))
         inputs = inputs._replace(plan=plan)
-    solution, (state, is_solution) = _run(oracle, parameters, inputs, switches, note)
+    solution, (state, is_solution) = _run(oracle, parameters, inputs, switches, note, nothing)
     is_sound = is_solution & derivative.has_ended_well(solution.status)
     tangents = derivative.from_newton(oracle, parameters, main.box, state, is_sound)
     return Linearised(solution, tangents)
@@ -143,11 +142,13 @@ def _linearised(
     are_split = [isinstance(settings.method, Split) for settings in settings_in(inputs.plan)]
     shapes = kinks.read(oracle).multipliers if any(are_split) else None
 
-    def note(carry: Carry) -> End:
-        return End.of(carry.state._settings.method, carry.state._iterate, shapes)
+    def note(state: State) -> End:
+        return End.of(state._settings.method, state._iterate, shapes)
+
+    first = jax.eval_shape(lambda *given: note(start(*given)), x0, first_settings(inputs.plan))
 
     inputs = inputs._replace(plan=_before_a_derivative(inputs.plan, probes and are_split[0]))
-    solution, end = _run(oracle, parameters, inputs, switches, note)
+    solution, end = _run(oracle, parameters, inputs, switches, note, numerics.zeros_of(first))
     return derivative.of_unconstrained(
         oracle, parameters, main.domain, solution, end, x0, are_split[0]
     )

@@ -1,4 +1,4 @@
-"""The last steps: each condition becomes an equality or is left out, and Newton's method goes on."""
+"""The last steps, in which each condition is an equality or is left out."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +32,9 @@ def identified(
     margin = th.EXACT * th.WORKING_FLOOR
     stays = jnp.where(equality, dual >= -margin, primal < -margin)
     found = [jnp.where(barrier, primal < dual, stays)[: form.scalars]]
-    for s, z, has_barrier, held in zip(*map(form.cones, (primal, dual, barrier, equality)), strict=True):
+    for s, z, has_barrier, held in zip(
+        *map(form.cones, (primal, dual, barrier, equality)), strict=True
+    ):
         room, turn = z[0] - cones.length(z), jnp.sum(z[1:] * s[1:], 0)
         stays = jnp.where(held[1], room >= -margin, (turn > 0) | (cones.length(s) <= margin))
         at_apex = jnp.where(has_barrier[0], cones.length(s) < room, stays) & (z[0] > margin)
@@ -66,7 +68,7 @@ def on_bounds(form: Form, model: Model, at: Assessed, point: Point, modes: Modes
 
 
 def misplaced(form: Form, model: Model, at: Assessed) -> tuple[Array, Array]:
-    """The largest relative violation of a condition that is left out, and wrong sign of one held."""
+    """The largest relative violation of a condition that is left out, and wrong sign."""
     barrier, equality = at.modes
     is_signed = equality & ~form.is_pinned(model.limits, at.restores)
     is_signed &= ~form.is_kink | (_counts(form, equality) > 1)

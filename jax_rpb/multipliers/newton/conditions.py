@@ -81,6 +81,11 @@ def objective_of(
     return value, gradient, jnp.where(restores, 0, model.weights)
 
 
+def curvature_factor(form: Form, restores: Array) -> Array:
+    """A constant Hessian is the loss's, which restoration leaves out."""
+    return jnp.where(restores & form.is_quadratic, 0.0, 1.0)
+
+
 def residuals_of(
     form: Form, model: Model, point: Point, modes: Modes, restores: Array, values: Array
 ) -> tuple[Point, Residuals]:
@@ -106,42 +111,45 @@ def residuals_of(
 def _sizes(
     form: Form, model: Model, point: Point, restores: Array, scale: Scale
 ) -> tuple[Sizes, Sizes, Scale]:
-    """Each is worked out with two floors, as two columns."""
-    matrices, units = model.matrices, scale.units
+    """With the working floor and with the strict one."""
+    matrices, units, lengths = model.matrices, scale.units, jnp.abs(point.variables)
     _, gradient, weights = objective_of(form, model, point, restores)
-    floors = jnp.array([th.WORKING_FLOOR, th.STRICT_FLOOR], units.dtype)[:, None]
-    lengths = jnp.abs(point.variables)
     primal = jnp.maximum(jnp.mean(lengths[:-1] / units[:-1]), scale.primal)
-    variables = lengths + floors * primal * units
-
-    sides, *kinks = form.parted(jnp.abs(point.multipliers))
-    held = sides[0] + sides[1]
-    on_rows = joined([held[form.size :], *(k[b.is_norm :] for b, k in zip(form.blocks, kinks, strict=True))])
-    slopes = jnp.abs(gradient) + held[: form.size] + on_rows @ matrices.abs_jacobian
-    slopes += form.at_nested(jnp.abs(point.weights))
-    slopes += jnp.where(restores & form.is_quadratic, 0, variables @ matrices.abs_hessian)
-    # A mean of roots, weighted by the variables, which one outlying slope cannot carry off.
-    shares = variables[1] / units * ~form.last
-    shares /= jnp.sum(shares)
-    dual = jnp.maximum((jnp.sqrt(jnp.sqrt(slopes[1] * units)) @ shares) ** 4, scale.dual)
-    slopes += floors * dual / units
-
-    terms = jnp.concatenate([variables, 1 / slopes]) @ matrices.abs_jacobian.T
-    rows = jnp.where(jnp.abs(model.rows) < AS_INFINITE, jnp.abs(model.rows), 0)
+    parts = (lengths, primal * units)
+    curved = [curvature_factor(form, restores) * (matrices.abs_hessian @ part) for part in parts]
+    terms = [matrices.abs_jacobian @ part for part in parts]
+    terms[0] += jnp.where(jnp.abs(model.rows) < AS_INFINITE, jnp.abs(model.rows), 0)
     limits = jnp.where(jnp.abs(model.limits) < AS_INFINITE, jnp.abs(model.limits), 0)
     limits = jnp.pad(limits * form.is_limit[: form.sides], (0, form.conditions - form.sides))
 
-    def column(k: int) -> Sizes:
-        conditions = form.widest(variables[k], terms[k] + rows) + limits
-        conditions = jnp.where(conditions > 0, conditions, 1)
-        effects = form.widest(1 / slopes[k], terms[k + 2])
-        multipliers = numerics.ratio(1, effects, primal * dual / conditions)
-        groups = jnp.abs(weights) + form.repeated(slopes[k][form.nested])
-        groups = jnp.where(groups > 0, groups, form.largest(multipliers))
-        links = variables[k][form.nested] + form.summed(form.largest(conditions))
-        return Sizes(variables[k], slopes[k], conditions, links, multipliers, groups)
+    sides, *kinks = form.parted(jnp.abs(point.multipliers))
+    held, pairs = sides[0] + sides[1], zip(form.blocks, kinks, strict=True)
+    on_rows = joined([held[form.size :], *(part[block.is_norm :] for block, part in pairs)])
+    pulls = jnp.abs(gradient) + held[: form.size] + on_rows @ matrices.abs_jacobian
+    pulls += form.at_nested(jnp.abs(point.weights)) + curved[0]
+    # A mean of roots, weighted by the variables, which one outlying slope cannot carry off.
+    shares = (lengths / units + th.STRICT_FLOOR * primal) * ~form.last
+    roots = jnp.sqrt(jnp.sqrt((pulls + th.STRICT_FLOOR * curved[1]) * units))
+    dual = jnp.maximum((roots @ shares / jnp.sum(shares)) ** 4, scale.dual)
 
-    return column(0), column(1), scale._replace(primal=primal, dual=dual)
+    floors = jnp.array([th.WORKING_FLOOR, th.STRICT_FLOOR], units.dtype)
+    slopes = pulls + floors[:, None] * (curved[1] + dual / units)
+    effects = jnp.stack([matrices.abs_jacobian @ (1 / row) for row in slopes])
+
+    def with_floor(floor: Array, slopes: Array, effects: Array) -> Sizes:
+        variables = lengths + floor * parts[1]
+        conditions = form.widest(variables, terms[0] + floor * terms[1]) + limits
+        conditions = jnp.where(conditions > 0, conditions, 1)
+        multipliers = numerics.ratio(
+            1, form.widest(1 / slopes, effects), primal * dual / conditions
+        )
+        groups = jnp.abs(weights) + form.repeated(slopes[form.nested])
+        groups = jnp.where(groups > 0, groups, form.largest(multipliers))
+        links = variables[form.nested] + form.summed(form.largest(conditions))
+        return Sizes(variables, slopes, conditions, links, multipliers, groups)
+
+    working, strict = map(with_floor, floors, slopes, effects)
+    return working, strict, scale._replace(primal=primal, dual=dual)
 
 
 def assessed(

@@ -69,7 +69,9 @@ def _slope(form: Form, model: Model, at: Assessed, step: Point, mu: Array) -> Ar
     return jnp.where(at.restores, step.variables[-1], own) - mu * barrier
 
 
-def direction(system: System, model: Model, least_mu: Array, is_plain: Array, is_curved: Array) -> Direction:
+def direction(
+    system: System, model: Model, least_mu: Array, is_plain: Array, is_curved: Array
+) -> Direction:
     """With no barriers it is Newton's own step. `is_plain` asks for the predictor alone."""
     form, at = system.form, system.at
     point, residuals, count = at.point, at.residuals, pairs_in(form, at)
@@ -93,7 +95,9 @@ def direction(system: System, model: Model, least_mu: Array, is_plain: Array, is
         # The second-order term can mislead. On a curved problem it is then dropped.
         shorter = jnp.minimum(primal, dual) < jnp.min(last.direction.reach, initial=1) / 2
         aims_anew = is_predictor | ((last.number == 1) & is_curved & (shorter | (slope > 0)))
-        trust = is_predictor * jnp.where(is_curved | (jnp.minimum(primal, dual) < th.SHORT_PREDICTOR), primal * dual, 1)
+        trust = is_predictor * jnp.where(
+            is_curved | (jnp.minimum(primal, dual) < th.SHORT_PREDICTOR), primal * dual, 1
+        )
         aims = plain + _centring(form, at, mu, step._replace(slacks=trust * slacks))
         aims, end = numerics.select(
             aims_anew & ~is_plain, (aims, last.number + th.ROUNDS), (last.aims, last.end)

@@ -23,6 +23,15 @@ from jax_rpb.program.box import Box
 from jax_rpb.solution import Status, first_status
 
 
+class Restart(NamedTuple):
+    is_due: Array
+    restores: Array
+    holds_kinks: Array
+    is_here: Array  # it is from the trial, and not from the centre
+    goes_back: Array  # or from the latest start
+    is_nudged: Array
+
+
 class _Findings(NamedTuple):
     is_stationary: Array
     is_saddle: Array
@@ -79,15 +88,20 @@ def _box(form: Form, model: Model) -> Box:
     return Box(-limits[0], limits[1])
 
 
-def _restarted(
-    form: Form, model: Model, at: Assessed, variables: Array, is_nudged: Array, now: Iterate
-) -> Iterate:
+def restarted(form: Form, model: Model, restart: Restart, now: Iterate) -> Iterate:
     course, box = now.course, _box(form, model)
+    variables = jnp.where(restart.is_here, now.trial.variables, now.centre.variables)
+    variables = jnp.where(restart.goes_back, course.origin, variables)
     sizes = jnp.abs(variables) + now.scale.first * now.scale.units
-    variables += jnp.where(is_nudged, th.INSET * sizes * signs(course.restarts, sizes), 0)
-    variables = start.within_bounds(variables * ~form.last, box, th.INSET * course.closeness * sizes)
+    variables += jnp.where(restart.is_nudged, th.INSET * sizes * signs(course.restarts, sizes), 0)
+    variables = start.within_bounds(
+        variables * ~form.last, box, th.INSET * course.closeness * sizes
+    )
     trial = jax.tree.map(jnp.zeros_like, now.trial)._replace(variables=variables)
-    course = course._replace(restarts=course.restarts + 1)
+    is_concave = course.is_concave | form.repeated(jnp.full(form.links, restart.holds_kinks))
+    course = course._replace(
+        restores=restart.restores, is_concave=is_concave, restarts=course.restarts + 1
+    )
     return now._replace(stage=code(Stage.START), trial=trial, course=course)
 
 
@@ -98,7 +112,7 @@ def _lagrangian(form: Form, model: Model, at: Assessed) -> tuple[Array, Array]:
     return value, model.gradient + factors @ model.matrices.jacobian
 
 
-def _to_be_checked(form: Form, model: Model, at: Assessed, now: Iterate) -> Iterate:
+def to_be_checked(form: Form, model: Model, at: Assessed, now: Iterate) -> Iterate:
     variables, box = at.point.variables, _box(form, model)
     step = th.CHECK_DISTANCE * at.sizes.variables * signs(0, variables) * ~form.last
     beside = box.clip(variables + box.reflected(variables, step))
@@ -114,7 +128,7 @@ def _to_be_checked(form: Form, model: Model, at: Assessed, now: Iterate) -> Iter
     )
 
 
-def _checked(form: Form, model: Model, at: Assessed, now: Iterate) -> Iterate:
+def checked(form: Form, model: Model, at: Assessed, now: Iterate) -> Iterate:
     value = _lagrangian(form, model, at._replace(point=now.centre))[0]
     holds = jnp.abs(value - now.forecast[0]) <= now.forecast[1]
     no = jnp.zeros_like(holds)
@@ -134,8 +148,8 @@ def judged(
     tol: Array,
     start_size: Array,
     before: Iterate,
-) -> tuple[Iterate, Array]:
-    """With its status and its report. The flag says that its next trial is settled too."""
+) -> tuple[Iterate, Restart]:
+    """With its status and its report."""
     course, is_first = before.course, before.stage == int(Stage.START)
     is_feasible = errors.violation <= max(th.EXACT, form.eps)
     is_feasible = jnp.where(is_taken, is_feasible, before.report.is_feasible)
@@ -154,7 +168,9 @@ def judged(
     resumes = course.restores & is_feasible
     is_loose = form.repeated(jnp.ones(form.links, bool)) & ~course.is_concave
     holds_kinks = found.is_stationary & ~is_feasible & ~course.restores
-    holds_kinks = jnp.any(is_loose) & (holds_kinks | ((found.is_stationary | is_lost) & ~errors.is_tight))
+    holds_kinks = jnp.any(is_loose) & (
+        holds_kinks | ((found.is_stationary | is_lost) & ~errors.is_tight)
+    )
     # Its derivatives may fail at that very point, as a norm's do at 0.
     is_singular = is_first & ~is_taken & jnp.isfinite(model.value) & (course.restarts == 0)
     restarts = restores | resumes | found.is_saddle | holds_kinks | is_singular
@@ -180,21 +196,16 @@ def judged(
         status=status,
         scale=numerics.select(is_taken, floors, now.scale),
         course=course._replace(was_feasible=was_feasible),
-        report=Report(is_taken, is_answer, is_feasible, is_taken & False, errors.hidden, residual, multipliers),
+        report=Report(
+            is_taken, is_answer, is_feasible, is_taken & False, errors.hidden, residual, multipliers
+        ),
     )
 
-    goes_back = found.has_diverged | (form.is_quadratic & restores)
-    point = jnp.where(is_taken | is_first, at.point.variables, now.centre.variables)
-    point = jnp.where(goes_back, course.origin, point)
-    fresh = _restarted(form, model, at, point, found.is_saddle | is_singular, now)
-    course = fresh.course._replace(
-        restores=(course.restores | restores) & ~resumes,
-        is_concave=course.is_concave | (is_loose & holds_kinks),
+    return now, Restart(
+        restarts,
+        (course.restores | restores) & ~resumes,
+        holds_kinks,
+        is_taken | is_first,
+        found.has_diverged | (form.is_quadratic & restores),
+        found.is_saddle | is_singular,
     )
-    now = numerics.select(restarts, fresh._replace(course=course), now)
-    if not form.is_in_doubt:
-        return now, restarts
-    is_claimed = status == int(Status.CONVERGED)
-    now = numerics.select(is_claimed, _to_be_checked(form, model, at, now), now)
-    now = numerics.select(before.stage == int(Stage.CHECK), _checked(form, model, at, before), now)
-    return now, restarts | is_claimed

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_rpb.program.kinks.epigraph import Block
+from jax_rpb.program.kinks.epigraph import Block, Run
 
 
 class Point(NamedTuple):
@@ -43,6 +43,15 @@ class Modes(NamedTuple):
     equality: Array
 
 
+class Question(NamedTuple):
+    """Where a model is wanted. At a start, x gives the other variables their values."""
+
+    variables: Array
+    multipliers: Array
+    restores: Array
+    is_start: Array
+
+
 class Matrices(NamedTuple):
     jacobian: Array  # of the rows
     hessian: Array  # of the Lagrangian
@@ -63,6 +72,15 @@ class Model(NamedTuple):
     true_value: Array | None  # where there are links: with each kink at its true value
     true_constraints: Array | None
 
+    def completed(self, fixed: "Model") -> "Model":
+        """With those of `fixed` in place of its parts that are None."""
+        return jax.tree.map(
+            lambda own, other: other if own is None else own,
+            self,
+            fixed,
+            is_leaf=lambda a: a is None,
+        )
+
 
 def _cut(vector: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
     """Along its first axis."""
@@ -75,7 +93,7 @@ def joined(parts: list[Array]) -> Array:
     return jnp.concatenate([part.ravel() for part in parts])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Form:
     """Its maxima come before its norms."""
 
@@ -84,7 +102,7 @@ class Form:
     constraints: int
     blocks: tuple[Block, ...]
     links: int
-    link_of_group: np.ndarray
+    runs: tuple[Run, ...]  # of the groups
     is_quadratic: bool  # the rows are affine, and the loss quadratic
     is_in_doubt: bool  # its derivatives may not be those of its values
     eps: float  # of the caller's numbers
@@ -99,7 +117,19 @@ class Form:
 
     @property
     def groups(self) -> int:
-        return len(self.link_of_group)
+        return sum(block.groups for block in self.blocks)
+
+    @functools.cached_property
+    def link_of_group(self) -> np.ndarray:
+        """For a group with no link, it is the number of links."""
+        found = (
+            np.full(run.length, self.links)
+            if run.first is None
+            else run.first + np.arange(run.length)
+            for run in self.runs
+        )
+        tiled = (np.tile(links, run.repeats) for links, run in zip(found, self.runs, strict=True))
+        return np.concatenate([[], *tiled]).astype(np.int32)
 
     @property
     def norms(self) -> list[Block]:

@@ -9,7 +9,7 @@ from jax import Array
 from jax_rpb.core.wide import Report
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Scale
-from jax_rpb.multipliers.newton.form import Form, Modes, Point
+from jax_rpb.multipliers.newton.form import Form, Modes, Point, Question
 from jax_rpb.multipliers.newton.line_search import Filter
 
 
@@ -67,6 +67,13 @@ class Iterate(NamedTuple):
     @property
     def point(self) -> Array:
         return self.trial.variables
+
+    @property
+    def question(self) -> Question:
+        is_start = self.stage == int(Stage.START)
+        return Question(
+            self.trial.variables, self.trial.multipliers, self.course.restores, is_start
+        )
 
     @property
     def prox_parameters(self) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ def updated(
 ) -> Filter:
     """For a step from a new centre. The units only grow, so older entries do not get harder."""
     units = joined([at.sizes.conditions, at.sizes.links])
-    units = jnp.where(is_first, units, jnp.maximum(old.units, units * th.GROW))
+    units = jnp.where(is_first, units, jnp.maximum(old.units, units))
     new = entry(form, at, units)
     entries = jnp.where(is_first, new, jnp.concatenate([new[None], old.entries[:-1]]))
     least = jnp.where(is_first, th.LOCAL, jnp.minimum(old.least_error, error))

@@ -2,16 +2,18 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.core.domain import signs
 from jax_rpb.core.method import options
-from jax_rpb.core.wide import Steps, WideMethod
+from jax_rpb.core.wide import WideMethod
 from jax_rpb.multipliers.newton import start, step
 from jax_rpb.multipliers.newton import thresholds as th
-from jax_rpb.multipliers.newton.iterate import Iterate, Stage, first_iterate
+from jax_rpb.multipliers.newton.form import Form, Model, Question
+from jax_rpb.multipliers.newton.iterate import Iterate, first_iterate
 from jax_rpb.multipliers.newton.problem import problem_of
 from jax_rpb.program import widening
 from jax_rpb.program.box import Box
@@ -20,7 +22,7 @@ from jax_rpb.program.oracle import Oracle, Parameters
 DEFAULT_TOL = 1e-8
 
 
-@options("_is_warm")
+@options("_form", "_is_warm")
 @dataclass(frozen=True)
 class Newton(WideMethod[Iterate]):
     """A primal-dual interior-point method on the traced loss, its kinks and its constraints.
@@ -28,13 +30,27 @@ class Newton(WideMethod[Iterate]):
     It factors a dense matrix at each step, in float64 whatever the caller's dtype.
     """
 
+    _form: Form | None = dataclasses.field(default=None, repr=False, kw_only=True)
     _is_warm: bool = dataclasses.field(default=False, repr=False, kw_only=True)  # x0 is a solution
+
+    @classmethod
+    def _of(cls, oracle: Oracle, is_warm: bool = False) -> Self:
+        return cls(_form=problem_of(oracle).form, _is_warm=is_warm)
 
     def _default_tol(self, eps: float) -> float:
         return DEFAULT_TOL
 
-    def _first(self, oracle: Oracle, x0: Array, box: Box | None) -> Iterate:
-        form, x0 = problem_of(oracle).form, widening.widened(x0)
+    @staticmethod
+    def _fixed(oracle: Oracle, parameters: Parameters, box: Box | None) -> Model:
+        return problem_of(oracle).fixed(parameters, box)
+
+    @staticmethod
+    def _model(oracle: Oracle, parameters: Parameters, question: Question) -> Model:
+        return problem_of(oracle).model(parameters, question)
+
+    def _first(self, x0: Array, box: Box | None) -> Iterate:
+        form, x0 = self._form, widening.widened(x0)
+        assert form is not None
         units, closeness = start.units_of(x0), 1.0 if form.is_quadratic else th.CURVED_CLOSENESS
         margins = th.INSET * units
         if self._is_warm:
@@ -45,14 +61,8 @@ class Newton(WideMethod[Iterate]):
         units = jnp.pad(units, more, constant_values=1)
         return first_iterate(form, jnp.pad(x0, more), units, closeness)
 
-    def _steps(
-        self, oracle: Oracle, parameters: Parameters, box: Box | None, tol: Array, start_size: Array
-    ) -> Steps[Iterate]:
-        problem = problem_of(oracle)
-        fixed, (tol, start_size) = problem.fixed(parameters, box), widening.widened((tol, start_size))
-
-        def advance(now: Iterate) -> Iterate:
-            model = problem.model(fixed, now.trial, now.course.restores, now.stage == int(Stage.START))
-            return step.advance(problem.form, now, model, tol, start_size)
-
-        return advance
+    def _next(
+        self, now: Iterate, fixed: Model, model: Model, tol: Array, start_size: Array
+    ) -> Iterate:
+        assert self._form is not None
+        return step.advance(self._form, now, model.completed(fixed), tol, start_size)

@@ -10,20 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.multipliers.newton.form import Form, Matrices, Model, Point
+from jax_rpb.multipliers.newton.form import Form, Matrices, Model, Question
 from jax_rpb.program import jaxprs, widening
 from jax_rpb.program.box import Box
 from jax_rpb.program.kinks.epigraph import Epigraph
 from jax_rpb.program.oracle import Oracle, Parameters
-
-
-class Fixed(NamedTuple):
-    """What does not change during a solve. All of it is in float64."""
-
-    parameters: Parameters
-    limits: Array
-    jacobian: tuple[Array, Array] | None  # with its absolute values
-    hessian: tuple[Array, Array] | None
 
 
 class _Programs(NamedTuple):
@@ -34,8 +25,8 @@ class _Programs(NamedTuple):
     true_values: Callable[..., Any] | None
 
 
-def _with_sizes(matrix: Array) -> tuple[Array, Array]:
-    return matrix, jnp.abs(matrix)
+def _matrices(jacobian: Any, hessian: Any) -> Matrices:
+    return Matrices(jacobian, hessian, *jax.tree.map(jnp.abs, (jacobian, hessian)))
 
 
 class Problem:
@@ -54,7 +45,7 @@ class Problem:
             epigraph.constraints,
             epigraph.blocks,
             epigraph.links,
-            epigraph.link_of_group,
+            epigraph.runs,
             epigraph.is_quadratic,
             epigraph.is_in_doubt,
             oracle.layout.eps,
@@ -63,7 +54,9 @@ class Problem:
     def vector(self, size: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((size,), self.oracle.layout.dtype)
 
-    def smooth(self, parameters: Parameters, variables: Array, levels: Array) -> tuple[Array, Array]:
+    def smooth(
+        self, parameters: Parameters, variables: Array, levels: Array
+    ) -> tuple[Array, Array]:
         """The objective and the rows."""
         return self.epigraph.values(parameters, variables, levels)[:2]
 
@@ -106,38 +99,47 @@ class Problem:
         for side, sign in enumerate((-1, 1)):
             sizes = (form.unknowns, form.size - form.unknowns, form.constraints)
             for pair, size in zip((box, None, limits), sizes, strict=True):
-                is_absent = pair is None or pair[side] is None
-                parts.append(jnp.full(size, absent) if is_absent else sign * pair[side])
+                limit = None if pair is None else pair[side]
+                parts.append(jnp.full(size, absent) if limit is None else sign * limit)
         return jnp.concatenate(widening.widened(parts))
 
     def limits(self, parameters: Parameters, box: Box | None) -> Array:
         return self.sides(box, self.programs.limits(parameters), jnp.inf)
 
-    def fixed(self, parameters: Parameters, box: Box | None) -> Fixed:
-        form, programs, parameters = self.form, self.programs, widening.widened(parameters)
+    def fixed(self, parameters: Parameters, box: Box | None) -> Model:
+        """The parts of a model that are the same everywhere. The others are None."""
+        form, programs = self.form, self.programs
         anywhere, jacobian, hessian = jnp.zeros(form.size), None, None
         if self.epigraph.rows_are_affine:
-            jacobian = _with_sizes(programs.jacobian(parameters, anywhere))
+            jacobian = programs.jacobian(parameters, anywhere)
         if form.is_quadratic:
-            hessian = _with_sizes(programs.hessian(parameters, anywhere, jnp.ones(1 + form.rows)))
-        return Fixed(parameters, self.limits(parameters, box), jacobian, hessian)
+            hessian = programs.hessian(parameters, anywhere, jnp.ones(1 + form.rows))
+        known = {"matrices": _matrices(jacobian, hessian), "limits": self.limits(parameters, box)}
+        return Model._make(map(known.get, Model._fields))
 
-    def model(self, fixed: Fixed, point: Point, restores: Array, is_start: Array) -> Model:
-        """At a start, the variables beyond x are given the values that x implies."""
-        form, programs, parameters = self.form, self.programs, fixed.parameters
-        variables, true = point.variables, (None, None)  # type: tuple[Array, tuple[Any, Any]]
+    def model(self, parameters: Parameters, question: Question) -> Model:
+        """With None for the parts that are `fixed`."""
+        form, programs, (variables, multipliers, restores, is_start) = (
+            self.form,
+            self.programs,
+            question,
+        )
+        jacobian = hessian = true_value = true_constraints = None
         if programs.true_values is not None:
-            value, rows, implied = programs.true_values(parameters, variables)
-            true = value, rows[: form.constraints]
+            true_value, rows, implied = programs.true_values(parameters, variables)
+            true_constraints = rows[: form.constraints]
             variables = jnp.where(is_start, jnp.pad(implied, (0, 1)), variables)
-        value, gradient, weights, rows = programs.first_order(parameters, variables)
-        jacobian = fixed.jacobian or _with_sizes(programs.jacobian(parameters, variables))
-        if (hessian := fixed.hessian) is None:
-            on_rows = form.backward(point.multipliers, restores)[1]
+        if not self.epigraph.rows_are_affine:
+            jacobian = programs.jacobian(parameters, variables)
+        if not form.is_quadratic:
+            on_rows = form.backward(multipliers, restores)[1]
             factors = jnp.concatenate([jnp.where(restores, 0.0, 1.0)[None], on_rows])
-            hessian = _with_sizes(programs.hessian(parameters, variables, factors))
-        matrices = Matrices(jacobian[0], hessian[0], jacobian[1], hessian[1])
-        return Model(variables, value, gradient, weights, rows, matrices, fixed.limits, *true)
+            hessian = programs.hessian(parameters, variables, factors)
+        first_order, matrices = (
+            programs.first_order(parameters, variables),
+            _matrices(jacobian, hessian),
+        )
+        return Model._make((variables, *first_order, matrices, None, true_value, true_constraints))
 
 
 _problems = weakref.WeakKeyDictionary[Oracle, Problem]()

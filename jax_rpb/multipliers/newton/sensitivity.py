@@ -17,7 +17,7 @@ from jax_rpb.multipliers.newton.system import Refined, System
 
 
 class _Vector(NamedTuple):
-    """The system is symmetric in these. A residual has the place of the unknown it is paired with."""
+    """The system is symmetric in these. A residual takes the place of its own unknown."""
 
     variables: Array
     levels: Array
@@ -33,7 +33,9 @@ def _flat_directions(system: System) -> Array:
     def find(_: Array) -> Array:
         # With equalities no stiffer than the loss, rounding does not hide a small curvature.
         soft = jnp.ones_like(usual[0])
-        left = systems.reduced(form, system.matrices, at, systems.stiffness_of(form, at, soft), soft)
+        left = systems.reduced(
+            form, system.matrices, at, systems.stiffness_of(form, at, soft), soft
+        )
         matrix = left.matrix(hessian) + jnp.diag(left.diagonal)
         scale = jax.lax.rsqrt(jnp.abs(jnp.diagonal(matrix)) + th.FLAT * usual)
         axes = scale[:, None] * jnp.linalg.eigh(scale[:, None] * matrix * scale)[1]
@@ -51,32 +53,49 @@ def _flat_directions(system: System) -> Array:
 
 def _solved(system: System, flat: Array, target: _Vector) -> _Vector:
     """The shortest step whose product with the system is `target`, or NaN if there is none."""
-    form, sizes = system.form, system.at.sizes
+    sizes = system.at.sizes
 
     def shortest(variables: Array) -> Array:
         return variables - flat @ (variables @ flat)
 
-    given = Residuals(-shortest(target.variables), -target.levels, -target.weights, -target.multipliers)
+    given = Residuals(
+        -shortest(target.variables), -target.levels, -target.weights, -target.multipliers
+    )
 
     def one_round(number: Array, now: tuple[Refined, Point]) -> tuple[Refined, Point]:
         last = now[0]
-        return system.refined(last, given._replace(conditions=given.conditions * (number == 0))), last.step
+        return system.refined(
+            last, given._replace(conditions=given.conditions * (number == 0))
+        ), last.step
 
     nothing = system.no_step()
-    (step, drift), before = jax.lax.fori_loop(0, th.DERIVATIVE_ROUNDS, one_round, (nothing, nothing.step))
+    (step, drift), before = jax.lax.fori_loop(
+        0, th.DERIVATIVE_ROUNDS, one_round, (nothing, nothing.step)
+    )
     variables = shortest(step.variables)
-    moved = [shortest(step.variables - before.variables) / sizes.variables, drift / sizes.conditions]
-    whole = [variables / sizes.variables, given.variables / sizes.slopes, given.levels / sizes.weights]
+    moved = [
+        shortest(step.variables - before.variables) / sizes.variables,
+        drift / sizes.conditions,
+    ]
+    whole = [
+        variables / sizes.variables,
+        given.variables / sizes.slopes,
+        given.levels / sizes.weights,
+    ]
     whole.append(given.conditions / sizes.conditions)
     holds = jnp.max(jnp.abs(joined(moved))) <= th.DERIVATIVE_MISS * jnp.max(jnp.abs(joined(whole)))
     found = _Vector(variables, step.levels, step.weights, step.multipliers)
     return jax.tree.map(lambda part: jnp.where(holds, part, jnp.nan), found)
 
 
-def response(form: Form, matrices: Matrices, at: Assessed, changes: Residuals) -> tuple[Array, Array]:
+def response(
+    form: Form, matrices: Matrices, at: Assessed, changes: Residuals
+) -> tuple[Array, Array]:
     """The tangents of the variables and the multipliers, given those of the residuals."""
     zero = jnp.zeros_like(at.objective)
-    system = System.of(form, matrices, at, zero + th.SOFTNESS[1], th.DERIVATIVE_PROXIMAL, zero, zero)
+    system = System.of(
+        form, matrices, at, zero + th.SOFTNESS[1], th.DERIVATIVE_PROXIMAL, zero, zero
+    )
     flat, is_held = _flat_directions(system), at.modes.barrier | at.modes.equality | form.is_tail
     parts = _Vector(changes.variables, changes.levels, changes.links, changes.conditions * is_held)
     target, parted = ravel_pytree(parts)

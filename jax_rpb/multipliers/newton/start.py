@@ -153,7 +153,7 @@ def started(
     slacks = jnp.where(form.is_limit & ~restores, jnp.maximum(jnp.abs(slacks), margins), slacks)
     slacks = jnp.where(modes.barrier, slacks, 0)
 
-    mu = closeness * scale.first * scale.dual * th.START_MU
+    mu = closeness * scale.first * scale.dual
     central = jnp.where(modes.barrier & ~form.is_tail, mu / slacks, equality & is_held)
     totals = form.totals(central)
     link_weights = form.summed(form.totals(central * modes.barrier))

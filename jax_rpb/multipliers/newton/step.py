@@ -1,5 +1,7 @@
 """One step of Newton's method: judge the trial point, and propose the next."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,10 +21,16 @@ from jax_rpb.solution import Status
 def _started(form: Form, model: Model, now: Iterate) -> Iterate:
     course = now.course
     point, modes, scale = start.started(
-        form, model, now.trial, now.scale.units, course.restores, course.is_concave, course.closeness
+        form,
+        model,
+        now.trial,
+        now.scale.units,
+        course.restores,
+        course.is_concave,
+        course.closeness,
     )
     # A group that is held changes its piece from step to step, unless it has no weight.
-    matters = (form.link_of_group < form.links) | ((model.weights != 0) & ~course.restores)
+    matters = ((model.weights != 0) & ~course.restores) | (form.link_of_group < form.links)
     is_curved = jnp.any(modes.equality & form.of_groups(matters)) | (not form.is_quadratic)
     steering = jax.tree.map(jnp.zeros_like, now.steering)
     return now._replace(
@@ -54,7 +62,7 @@ def _least_mu(form: Form, at: Assessed, errors: Errors, is_curved: Array) -> Arr
     lag = jnp.abs(left.variables) @ at.sizes.variables
     lag += jnp.abs(left.conditions) @ jnp.abs(at.point.multipliers)
     lag *= is_curved * th.MU_FLOOR * jnp.minimum(1, th.MU_LOCAL * errors.rough)
-    return jnp.maximum(least, jnp.minimum(th.MU_RISE * at.complementarity, lag)) / count
+    return jnp.maximum(least, jnp.minimum(at.complementarity, lag)) / count
 
 
 def _shares(at: Assessed, errors: Errors, way: Direction, is_curved: Array) -> Array:
@@ -72,11 +80,15 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
     # Rounded limits may contradict one another. A softer system lets the multipliers bear that.
     most = max(th.SOFTNESS[1], th.SOFTNESS_IN_EPS * form.eps)
     softness = jnp.clip(errors.rough_primal, th.SOFTNESS[0], most)
-    system = System.of(form, model.matrices, at, softness, th.PROXIMAL, damping, steering.last_shift)
+    system = System.of(
+        form, model.matrices, at, softness, th.PROXIMAL, damping, steering.last_shift
+    )
     shift = system.factor.shift
     jumps = is_first & ~course.is_curved & (shift < th.NEGATIVE_CURVATURE)
     jumps &= course.closeness == 1
-    way = direction(system, model, _least_mu(form, at, errors, course.is_curved), jumps, course.is_curved)
+    way = direction(
+        system, model, _least_mu(form, at, errors, course.is_curved), jumps, course.is_curved
+    )
 
     primal, dual = _shares(at, errors, way, course.is_curved)
     shares = Point(primal, primal, primal, dual, dual)
@@ -125,7 +137,9 @@ def _retreated(now: Iterate) -> Iterate:
 
 def _is_taken(form: Form, now: Iterate, at: Assessed, errors: Errors) -> Array:
     is_better = line_search.accepts(form, now.filter, at, now.steering.share, errors.rough)
-    return errors.is_finite & (~now.course.is_curved | is_better | (now.stage != int(Stage.INTERIOR)))
+    return errors.is_finite & (
+        ~now.course.is_curved | is_better | (now.stage != int(Stage.INTERIOR))
+    )
 
 
 def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Array) -> Iterate:
@@ -135,12 +149,23 @@ def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Arra
     at = assessed(form, model, now.trial, now.modes, now.course.restores, now.scale)
     errors = verdict.errors_at(form, model, at)
     is_taken = _is_taken(form, now, at, errors)
-    now, is_settled = endings.judged(
+    after, restart = endings.judged(
         form, model, at, errors, is_taken, tol, start_size, now._replace(trial=at.point)
     )
 
     is_lost = (now.steering.active_steps >= th.MOST_ACTIVE_STEPS) | (errors.rough > th.LOST)
-    steps = is_taken & ~((now.stage == int(Stage.ACTIVE)) & is_lost)
-    goes_on = ~is_settled & (now.status == int(Status.RUNNING))
-    now = numerics.select(goes_on & ~steps, _retreated(now), now)
-    return numerics.when(goes_on & steps, lambda now: _stepped(form, model, at, errors, now), now)
+    is_lost &= now.stage == int(Stage.ACTIVE)
+    cases: list[tuple[Array, Callable[[Iterate], Iterate]]] = [
+        (after.status != int(Status.RUNNING), lambda after: after),
+        (restart.is_due, lambda after: endings.restarted(form, model, restart, after)),
+        (~is_taken | is_lost, lambda after: _retreated(after)),
+        (is_taken, lambda after: _stepped(form, model, at, errors, after)),
+    ]
+    if form.is_in_doubt:
+        is_claimed = after.status == int(Status.CONVERGED)
+        cases[:0] = [
+            (now.stage == int(Stage.CHECK), lambda _: endings.checked(form, model, at, now)),
+            (is_claimed, lambda after: endings.to_be_checked(form, model, at, after)),
+        ]
+    conditions, branches = zip(*cases, strict=True)
+    return jax.lax.switch(jnp.argmax(jnp.stack(conditions)), branches, after)

@@ -16,7 +16,7 @@ from jax_rpb import numerics
 from jax_rpb.multipliers.linear import dense
 from jax_rpb.multipliers.newton import cones
 from jax_rpb.multipliers.newton import thresholds as th
-from jax_rpb.multipliers.newton.conditions import Assessed, Residuals
+from jax_rpb.multipliers.newton.conditions import Assessed, Residuals, curvature_factor
 from jax_rpb.multipliers.newton.form import Form, Matrices, Point, joined
 
 
@@ -32,8 +32,9 @@ class Stiffness(NamedTuple):
 
 def inside(form: Form, at: Assessed) -> tuple[Array, Array]:
     """The slacks and the multipliers, with a harmless pair where there is no barrier."""
-    slacks, multipliers = at.point.slacks, at.point.multipliers
-    return tuple(jnp.where(at.modes.barrier, u, ~form.is_tail) for u in (slacks, multipliers))
+    pair = at.point.slacks, at.point.multipliers
+    slacks, multipliers = (jnp.where(at.modes.barrier, u, ~form.is_tail) for u in pair)
+    return slacks, multipliers
 
 
 def stiffness_of(form: Form, at: Assessed, regularisation: Array) -> Stiffness:
@@ -41,7 +42,9 @@ def stiffness_of(form: Form, at: Assessed, regularisation: Array) -> Stiffness:
     # A bound touches the diagonal alone, where no stiffness is too large.
     softness = jnp.where(form.is_bound, th.BOUND_SOFTNESS * equality, regularisation)
     # Restoration must resolve the violation, also in a row whose terms dwarf it.
-    finest = jnp.where(at.restores & form.is_limit, th.RES * at.sizes.variables[-1], jnp.inf)
+    finest = jnp.where(
+        at.restores & form.is_limit, th.RESTORED_RANGE * at.sizes.variables[-1], jnp.inf
+    )
     softness *= jnp.minimum(at.sizes.conditions, finest) / at.sizes.multipliers
     slacks, multipliers = inside(form, at)
     compliance = jnp.where(barrier, slacks / multipliers, jnp.where(equality, 0, jnp.inf))
@@ -107,12 +110,15 @@ def reduced(
     link_stiffness = 1 / (form.summed(1 / joined(totals)) + softness)
     tall = jnp.concatenate([*(part.reshape(-1, n) for part in rows), links])
     diagonal = both[:n] + room * form.last
-    return Reduced(shares, joined(totals), links, link_stiffness, tall, joined([*factors, link_stiffness]), diagonal)
-
-
-def curvature_factor(form: Form, at: Assessed) -> Array:
-    """A constant Hessian is the loss's, which restoration leaves out."""
-    return jnp.where(at.restores & form.is_quadratic, 0.0, 1.0)
+    return Reduced(
+        shares,
+        joined(totals),
+        links,
+        link_stiffness,
+        tall,
+        joined([*factors, link_stiffness]),
+        diagonal,
+    )
 
 
 class Refined(NamedTuple):
@@ -134,15 +140,28 @@ class System:
 
     @classmethod
     def of(
-        cls, form: Form, matrices: Matrices, at: Assessed, regularisation: Array, proximity: float, damping: Array, last_shift: Array
+        cls,
+        form: Form,
+        matrices: Matrices,
+        at: Assessed,
+        regularisation: Array,
+        proximity: float,
+        damping: Array,
+        last_shift: Array,
     ) -> "System":
         stiffness = stiffness_of(form, at, regularisation)
         left = reduced(form, matrices, at, stiffness, regularisation)
         diagonal = left.diagonal + proximity * at.sizes.slopes / at.sizes.variables
-        # One energy for all, or a variable with no slope would call for a shift that stops the rest.
+        # One energy for all, or a variable with no slope would need a shift that stops the rest.
         energies = at.sizes.slopes * at.radii
-        metric = (th.OWN * energies + jnp.mean(jnp.sqrt(energies[:-1])) ** 2) / at.radii**2
-        factor = dense.factored(left.matrix(curvature_factor(form, at) * matrices.hessian), diagonal, metric, damping, last_shift)
+        metric = jnp.mean(jnp.sqrt(energies[:-1])) ** 2 / at.radii**2
+        factor = dense.factored(
+            left.matrix(curvature_factor(form, at.restores) * matrices.hessian),
+            diagonal,
+            metric,
+            damping,
+            last_shift,
+        )
         return cls(form, matrices, at, stiffness, left, factor, metric)
 
     def _regularised(self, given: Residuals) -> Point:
@@ -175,7 +194,7 @@ class System:
         """One round of iterative refinement. `given.conditions` is the change since the last."""
         form, step = self.form, last.step
         on_variables, on_rows, on_levels = form.backward(step.multipliers, self.at.restores)
-        curved = curvature_factor(form, self.at) * (self.matrices.hessian @ step.variables)
+        curved = curvature_factor(form, self.at.restores) * (self.matrices.hessian @ step.variables)
         curved += self.factor.shift * self.metric * step.variables
         slopes = curved + on_variables + on_rows @ self.matrices.jacobian
         left = Residuals(

@@ -1,42 +1,62 @@
+"""The numbers in the rules of Newton's method. All are relative, and for float64."""
+
+# Sizes. A quantity's size is that of its own terms, plus this share of a typical one.
 WORKING_FLOOR, STRICT_FLOOR = 1e-2, 1e-5
-BOUND_SOFTNESS = 1e-15
-PROXIMAL = 1e-9
-SOFTNESS, SOFTNESS_IN_EPS = (1e-9, 1e-7), 10.
-FARTHEST_REACH = 1e3
-ROUNDS = 3
+LOSS_FLOOR = 1e-6  # of the terms in the Lagrangian, which stands in for the size of a loss near 0
+MEMORY = 1e-3  # of the last typical slope, below which the next cannot fall
+ROUNDING = 1e-13  # in a long sum
+
+# The start.
 BALANCINGS = 6
-START_MU = 1.0
-CURVED_CLOSENESS = .1
-SHIFT, LEAST_SHIFT, MOST_CENTRAL, LEAST_CENTRAL = 1.5, .1, 10., .01
+INSET = 0.01  # of a variable's size or range, by which it starts off its bounds
+# Slacks and barrier parameter, over a quadratic problem's: for a curved one, and from a solution.
+CURVED_CLOSENESS, WARM_CLOSENESS = 0.1, 1e-4
+SHIFT, LEAST_SHIFT = 1.5, 0.1  # Mehrotra's: of the worst entry, and of a typical one
+LEAST_CENTRAL, MOST_CENTRAL = 0.01, 10.0  # a pair's product then, over the usual one
+
+# Regularisation. With more, refinement is slow; with less, the matrix loses the loss's curvature.
+PROXIMAL = 1e-9
+SOFTNESS, SOFTNESS_IN_EPS = (1e-9, 1e-7), 10.0  # its range; and its most, in the caller's eps
+BOUND_SOFTNESS = 1e-15
+RESTORED_RANGE = 1e3  # violations: the most that a row's size counts for in restoration
+
+# The step.
+ROUNDS = 3  # of refinement, from the one that sets an aim
+SHORT_PREDICTOR = 0.1  # the share below which its second-order term is scaled down
+FARTHEST_REACH = 1e3
+TO_BOUNDARY = 0.99, 0.9999  # the share of the way, far from a solution and near one
+FASTEST_FALL = 1e-3  # of the barrier parameter, in one step
+
+# Safeguards for a curved problem.
+MU_FLOOR, MU_LOCAL = 0.1, 10.0  # of the residuals' effect; less, below the inverse of the second
+FIRST_DAMPING, DAMPING_FALL, LEAST_RAISED_DAMPING = 1.0, 0.1, 1e-3
+MOST_DAMPING = 10.0  # times the error, so that the last steps are Newton's own
+LONGEST_STEP = 4.0  # radii
+SUFFICIENT, FILTER_LENGTH = 1e-4, 4
+INFEASIBILITY_RISE, MOST_INFEASIBILITY = 10.0, 10.0  # a factor, and a term
+LOCAL = 1e-3  # the error below which halving it is enough
+
+# The active set.
+FIRST_ATTEMPT, ATTEMPT_FALL = 1e-5, 1e-2  # the error at which it is sought, and for each new try
+MOST_ACTIVE_STEPS, LOST = 5, 0.1  # an attempt ends after so many, or at this error
+LEAST_ATTEMPTS = 2  # before a point inside the barriers will do
+TIE = 1e-8
+
+# The verdict.
 EXACT, EXACT_PRIMAL = 1e-10, 1e-12
-ROUNDING = 1e-13
-LOSS_FLOOR = 1e-6
-FARKAS = 10.
-SUFFICIENT = 1e-4
-INFEASIBILITY_RISE, MOST_INFEASIBILITY = 10., 10.
-FILTER_LENGTH = 4
-INSET = .01
-TO_BOUNDARY = .99, .9999
-FIRST_ATTEMPT, ATTEMPT_FALL = 1e-5, 1e-2
-MOST_ACTIVE_STEPS, LOST, LEAST_ATTEMPTS = 5, .1, 2
-PATIENCE = 15
-MOST_RESTARTS = 6
-NEGATIVE_CURVATURE = 1e-5
-MU_FLOOR, MU_LOCAL, MU_RISE = .1, 10., 1.
-FASTEST_FALL = 1e-3
-MEMORY=1e-3
-LOCAL=1e-3
-FIRST_DAMPING, DAMPING_FALL, LEAST_RAISED_DAMPING, MOST_DAMPING = 1., .1, 1e-3, 10.
-LONGEST_STEP=4.
-GAIN, OBJECTIVE_GAIN, NEARLY_FEASIBLE = .15, 1e-6, 1e-3
-CUTS_BEFORE_RESTORING, MOST_CUTS = 12, 30
-DIVERGENCE, FAR = 1e-20, 1e3
+NEGATIVE_CURVATURE = 1e-5  # the shift that shows it
+FARKAS = 10.0  # sizes of x, within which the multipliers must rule out a feasible point
+DIVERGENCE, FAR = 1e-20, 1e3  # the start's size over x's; and x's over the start's
 CHECK_DISTANCE, CHECK_MISS = 1e-5, 1e-3
-GROW=1.
-OWN=0.
-SHORT_PREDICTOR=.1
-RES=1e3
-TIE=1e-8
-WARM_CLOSENESS=1e-4
-FLAT, FLAT_CURVATURE, SUSPECT_STEP = 1e-20, 1e-13, 1e4
-DERIVATIVE_ROUNDS, DERIVATIVE_MISS, DERIVATIVE_PROXIMAL = 5, 1e-5, 1e-12
+
+# Giving up.
+PATIENCE = 15  # steps without a gain
+GAIN, OBJECTIVE_GAIN, NEARLY_FEASIBLE = 0.15, 1e-6, 1e-3
+CUTS_BEFORE_RESTORING, MOST_CUTS = 12, 30
+MOST_RESTARTS = 6
+
+# The derivative.
+DERIVATIVE_ROUNDS, DERIVATIVE_PROXIMAL = 5, 1e-12
+DERIVATIVE_MISS = 1e-5  # the most that its last round may change
+SUSPECT_STEP = 1e4  # sizes: a response from which flat directions are looked for
+FLAT, FLAT_CURVATURE = 1e-20, 1e-13  # the conditions' stiffness along one, and the Hessian's

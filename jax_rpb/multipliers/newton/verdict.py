@@ -47,11 +47,13 @@ def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
     rough_gap = at.complementarity / jnp.minimum(size, at.energy)
     rough = jnp.maximum(jnp.maximum(rough_primal, rough_dual), rough_gap)
 
-    values = model.rows[: form.constraints] if form.links == 0 else model.true_constraints
+    values = (
+        model.rows[: form.constraints] if model.true_constraints is None else model.true_constraints
+    )
     excesses = jnp.stack([-values, values]) - model.limits.reshape(2, -1)[:, form.size :]
     violation = jnp.max(excesses / form.parted(strict.conditions)[0][:, form.size :], initial=0)
     is_tight = ~is_on_concave_kink(form, at)
-    if form.links:
+    if form.links and model.true_value is not None:
         true = jnp.where(at.restores, jnp.max(excesses, initial=0), model.true_value)
         allowed = 2 * (at.complementarity + unmet) + th.EXACT * (size + at.energy)
         is_tight &= jnp.abs(true - at.objective) <= allowed

@@ -12,7 +12,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import checks, numerics
-from jax_rpb.core.method import Answer, Context, Inherited, Method, Outputs, Resolution, options
+from jax_rpb.core.method import (
+    Answer,
+    Context,
+    Inherited,
+    Method,
+    Outputs,
+    Resolution,
+    options,
+    reads_the_program,
+)
 from jax_rpb.multipliers.split import inner, outer, thresholds, verification
 from jax_rpb.multipliers.split.iterate import (
     Details,
@@ -118,10 +127,7 @@ class Split(Method[Iterate]):
 
     def _slots(self, layout: Layout) -> int:
         if self._kinks is None:
-            raise ValueError(
-                "rpb.Split() reads the loss's program, which only rpb.minimize is given. Call "
-                "that, or leave method out."
-            )
+            raise reads_the_program(self)
         if _fits_a_matrix(layout, self._data_size):
             return 0
         room = min(max(PAIRS_SIZE, self._data_size // 2), _allowed(layout))

@@ -9,6 +9,7 @@ The sum of the k largest z is the least over s of `k s + sum(max(z - s, 0))`, so
 """
 
 import collections
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -33,6 +34,14 @@ class Block(NamedTuple):
     is_norm: bool
     pieces: int
     groups: int
+
+
+class Run(NamedTuple):
+    """Groups that go through the same `length` links several times over."""
+
+    first: int | None  # of those links. None if they have none
+    length: int
+    repeats: int
 
 
 class _Part(NamedTuple):
@@ -148,25 +157,17 @@ class Epigraph:
         for part in self._sorted:
             counts[part[:2]] += part.groups
         self.blocks = tuple(Block(*kind, groups) for kind, groups in counts.items())
+        ends = list(itertools.accumulate(part.outputs * part.is_nested for part in parts))
+        self.runs = tuple(
+            Run(ends[k] - part.outputs if part.is_nested else None, part.outputs, part.repeats)
+            for k, part in zip(self._order, self._sorted, strict=True)
+        )
 
         rows = (*roots[1:], *(a for node in kinks for a in node.inputs))
         self.rows_are_affine = all(degrees.get(row, 0) <= 1 for row in rows)
         self.is_quadratic = self.rows_are_affine and degrees[roots[0]] <= 2
         # Its derivatives are not sure to be those of its values.
         self.is_in_doubt = rewriting.opaque or any(map(_has_own_rule, self._steps))
-
-    @property
-    def link_of_group(self) -> np.ndarray:
-        """For a group with no link, it is the number of links."""
-        parts = [part for node in self._steps for part in self._parts.get(node, ())]
-        ends = np.cumsum([part.outputs * part.is_nested for part in parts], dtype=np.int32)
-        found = [
-            np.tile(np.arange(end - part.outputs, end), part.repeats)
-            if part.is_nested
-            else np.full(part.groups, self.links)
-            for part, end in zip(parts, ends, strict=True)
-        ]
-        return np.concatenate([[], *(found[k] for k in self._order)]).astype(np.int32)
 
     def limits(self, parameters: Parameters) -> list[Array] | None:
         """The constraints' lower and upper."""
@@ -178,14 +179,16 @@ class Epigraph:
             values[node] = node.apply(*(values[operand] for operand in node.inputs))
         return [values[node] for node in graph.outputs[-2:]]
 
-    def values(self, parameters: Parameters, variables: Array, levels: Array | None = None) -> Values:
+    def values(
+        self, parameters: Parameters, variables: Array, levels: Array | None = None
+    ) -> Values:
         """With no `levels`, each kink takes its true value, and only x is read of `variables`."""
         inputs, roots = self._rewriting.graph.inputs, self._rewriting.roots
         n, by_part = inputs[-1].aval.size, None
         if levels is not None:
             pieces = _split(levels, [part.groups for part in self._sorted])
             by_part = dict(zip(self._order, pieces, strict=True))
-        run = _Run(variables, n, n + self.thresholds, by_part, [], [], [])
+        run = _Pass(variables, n, n + self.thresholds, by_part, [], [], [])
         values: dict[Node, Any] = dict(zip(inputs, (*parameters, variables[:n]), strict=True))
         for node in (node for node in self._steps if node not in values):
             operands = [values[operand] for operand in _inputs(node)]
@@ -213,7 +216,7 @@ def _split(vector: Array, lengths: list[int]) -> list[Array]:
 
 
 @dataclass
-class _Run:
+class _Pass:
     """What one pass through the loss has met of its kinks."""
 
     variables: Array

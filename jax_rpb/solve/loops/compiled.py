@@ -11,28 +11,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.core.wide import WideMethod
+from jax_rpb.program import widening
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import History, PyTree, Solution, Status
 from jax_rpb.solve import results
 from jax_rpb.solve.constraints.penalty import Terms, derived
 from jax_rpb.solve.loops.bar import Bar
 from jax_rpb.solve.plan import Inputs, Interim, Loop, Phase, Plan, Switches, first_settings
+from jax_rpb.solve.step import wide_carry
 from jax_rpb.solve.step.carry import Carry, Injected, Rows, next_carry
-from jax_rpb.solve.step.handover import Handover, resumed
+from jax_rpb.solve.step.handover import resumed
 from jax_rpb.solve.step.settings import Settings
 from jax_rpb.solve.step.wide_carry import WideCarry
-from jax_rpb.solve.step import wide_carry
-from jax_rpb.core.wide import WideMethod
 
 T = TypeVar("T")
-AnyCarry = Carry | WideCarry
-Note = Callable[[Any], PyTree]  # what to keep of a phase's last carry. Alike for every method
-
-
-def begun(oracle: Oracle, settings: Settings, given: Handover) -> AnyCarry:
-    if isinstance(settings.method, WideMethod):
-        return wide_carry.begun(oracle, settings, given)
-    return Carry.of(resumed(settings, given), *oracle.outputs[::2])
+# What to keep of a phase's last state. Alike for every method.
+Note = Callable[[Any], PyTree]
 
 
 @dataclass(frozen=True)
@@ -93,30 +88,48 @@ class CompiledLoop(Loop):
 
         return jax.lax.fori_loop(0, len(plan), one_phase, (jnp.ones((), bool), before))[1]
 
-    def steps(self, carry: AnyCarry, until: Array | None = None) -> AnyCarry:
+    def steps(self, carry: Carry, until: Array | None = None) -> Carry:
         """To the method's end, or to that count of evaluations."""
 
-        def goes_on(carry: AnyCarry) -> Array:
-            return (carry.status == int(Status.RUNNING)) & (until is None or carry.nfev < until)
+        def goes_on(carry: Carry) -> Array:
+            return ~carry.state.done & (until is None or carry.state.nfev < until)
 
-        def repeated(step: Callable[[Any], Any], first: Any) -> Any:
-            def shown(_: Loop, carry: AnyCarry) -> AnyCarry:
-                carry = step(carry)
+        def step(_: Loop, carry: Carry) -> Carry:
+            carry = next_carry(self.oracle, self.parameters, self.injected, carry)
+            self._show(*carry.figures)
+            return carry
+
+        return self.repeat(goes_on, step, carry)
+
+    def _iterate_widely(self, settings: Settings, budget: Array | int, before: Interim) -> Interim:
+        # Before float64 is enabled, which would change the dtype of a number from Python or NumPy.
+        given, parameters = jax.tree.map(jnp.asarray, (before.handover(budget), self.parameters))
+
+        def inside() -> Any:
+            next_carry = wide_carry.stepping(self.oracle, parameters, settings)
+
+            def step(_: Loop, carry: WideCarry) -> WideCarry:
+                carry = next_carry(carry)
                 self._show(*carry.figures)
                 return carry
 
-            return self.repeat(goes_on, shown, first)
+            carry = wide_carry.begun(settings, given, *self.oracle.outputs[::2])
+            carry = carry._replace(rows=before.rows)
+            carry = self.repeat(lambda now: now.status == int(Status.RUNNING), step, carry)
+            return carry.concluded(given), carry.rows, self.note(carry)
 
-        if isinstance(carry, WideCarry):
-            return wide_carry.run(self.oracle, self.parameters, carry, repeated)
-        step = functools.partial(next_carry, self.oracle, self.parameters, self.injected)
-        return repeated(step, carry)
+        concluded, rows, note = widening.region(inside)
+        return before.after(*concluded)._replace(rows=rows, note=note)
 
     def iterate(self, settings: Settings, budget: Array | int, before: Interim) -> Interim:
-        given = before.handover(budget)
-        carry = self.steps(begun(self.oracle, settings, given)._replace(rows=before.rows))
-        after = before.after(*carry.concluded(given))
-        return after._replace(rows=carry.rows, note=self.note(carry))
+        if isinstance(settings.method, WideMethod):
+            return self._iterate_widely(settings, budget, before)
+        given, (value, _, aux) = before.handover(budget), self.oracle.outputs
+        carry = Carry.of(resumed(settings, given), value, aux)
+        carry = self.steps(carry._replace(rows=before.rows))
+        return before.after(*carry.concluded(given))._replace(
+            rows=carry.rows, note=self.note(carry.state)
+        )
 
     def _loss_at(self, x: Array, accuracy: Array | None, before: Interim) -> tuple[Array, PyTree]:
         return self.oracle.loss(x, self.oracle.at_accuracy(self.parameters, accuracy))
@@ -152,6 +165,7 @@ def solve(
     inputs: Inputs,
     switches: Switches,
     note: Note | None = None,
+    first_note: PyTree = None,
 ) -> tuple[Solution, PyTree]:
     """The flat solution, and the note on the last phase."""
     x0, bar = oracle.layout.flatten(inputs.x0), Bar() if switches.progress else None
@@ -165,9 +179,7 @@ def solve(
         )
     if note is not None:
         loop = dataclasses.replace(loop, note=note)
-        first = first_settings(inputs.plan), before.handover(0)
-        types = jax.eval_shape(lambda *given: note(begun(oracle, *given)), *first)
-        before = before._replace(note=numerics.zeros_of(types))
+        before = before._replace(note=first_note)
     after = loop.run(inputs.plan, jax.tree.map(jnp.asarray, before))
     if bar is not None:
         jax.debug.callback(lambda _: bar.close(), after.solution.nfev)  # so that it waits

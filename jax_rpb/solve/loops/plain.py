@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 from jax import Array
 
+from jax_rpb.core.wide import WideMethod
 from jax_rpb.program import internals
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.staging import Loss
@@ -22,8 +23,10 @@ from jax_rpb.solve.loops.evaluations import Call, SpansDevicesError, on_device
 from jax_rpb.solve.loops.interrupts import DeferredInterrupt
 from jax_rpb.solve.loops.python import PythonLoop, Stepper, stacked
 from jax_rpb.solve.loops.shared_step import SharedSteps, for_sharing
+from jax_rpb.solve.loops.wide_steps import WideSteps
 from jax_rpb.solve.plan import Inputs, Interim, Switches
 from jax_rpb.solve.step.carry import Rows
+from jax_rpb.solve.step.handover import Handover
 from jax_rpb.solve.step.settings import Settings
 
 # These look at a compiled call's results, and the loss's own may rightly be NaN on the way.
@@ -42,11 +45,18 @@ class _Record:
     failed_trial: Array | None = None
 
 
+def _steps(call: Call, settings: Settings, given: Handover) -> SharedSteps | WideSteps | Chunks:
+    if isinstance(settings.method, WideMethod):
+        return WideSteps(call, settings, given)
+    shared = for_sharing(settings)
+    return Chunks(call, settings, given) if shared is None else SharedSteps(call, shared, given)
+
+
 @dataclass
 class _Observed:
     """A stepper that adds to the record, and takes Ctrl-C between two steps."""
 
-    steps: SharedSteps | Chunks
+    steps: SharedSteps | WideSteps | Chunks
     record: _Record
     interrupt: DeferredInterrupt
 
@@ -79,10 +89,7 @@ class _PlainLoop(PythonLoop):
     def _stepper(
         self, settings: Settings, budget: Array | int, before: Interim
     ) -> Iterator[Stepper]:
-        call, given, shared = self.call, before.handover(budget), for_sharing(settings)
-        steps = (
-            Chunks(call, settings, given) if shared is None else SharedSteps(call, shared, given)
-        )
+        steps = _steps(self.call, settings, before.handover(budget))
         try:
             with DeferredInterrupt() as interrupt:
                 yield _Observed(steps, self.record, interrupt)

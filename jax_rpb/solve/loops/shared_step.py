@@ -110,12 +110,12 @@ class _Step:
         """It returns once `step` is compiled."""
         first = self._begin(settings, given)
         if self._compiling is not None and self._compiling.is_alive():
-            self.end(first.arrays, _counts(given))  # compiles in time that would be idle
+            self.end(first.arrays, counts_of(given))  # compiles in time that would be idle
             self._compiling.join()
         return first
 
 
-def _counts(given: Handover) -> Handover:
+def counts_of(given: Handover) -> Handover:
     """Without what `end` does not read, and would take time to be passed."""
     unread: dict[str, Any] = dict.fromkeys(("x", "first_start", "decrease", "nit", "budget"))
     return given._replace(**unread)
@@ -158,7 +158,7 @@ class SharedSteps:
         self._evaluations = Evaluations(call, settings, self._step.types.request, int(given.nfev))
         self._step.start_compiling(self._evaluations.reply_types)
         self._evaluations.compile()
-        self._packed, self._given = self._step.begin(settings, given), _counts(given)
+        self._packed, self._given = self._step.begin(settings, given), counts_of(given)
         self.done = False
 
     def advance(self) -> Rows | None:

@@ -52,22 +52,6 @@ class Carry(NamedTuple):
         return cls(state, (value + jnp.inf, aux), (value + jnp.inf, aux), _accuracy(state))
 
     @property
-    def trial(self) -> Array:
-        return self.state._asked
-
-    @property
-    def status(self) -> Array:
-        return self.state.status
-
-    @property
-    def nfev(self) -> Array:
-        return self.state.nfev
-
-    def row(self, asked: Array) -> Rows:
-        """Of the history, for the evaluation that it has just taken in."""
-        return history_row(asked, self.at_trial[0], self)
-
-    @property
     def figures(self) -> tuple[Array, Array, Array]:
         """For the progress bar."""
         now = self.state._iterate

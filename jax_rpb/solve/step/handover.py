@@ -27,7 +27,9 @@ class Handover(NamedTuple):
 def limited(settings: Settings, given: Handover) -> Settings:
     """With the count of evaluations at which the next phase must end."""
     left = jnp.asarray(settings.max_evals).astype(jnp.int32) - given.nfev
-    return dataclasses.replace(settings, max_evals=given.nfev + jnp.minimum(left, given.budget))
+    return dataclasses.replace(
+        settings, max_evals=given.nfev + jnp.minimum(left, given.budget).astype(jnp.int32)
+    )
 
 
 @numerics.own_arithmetic

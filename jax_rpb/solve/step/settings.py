@@ -72,7 +72,8 @@ def checked_settings(
     method = Adaptive() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be rpb.Adaptive() or rpb.Classic() or rpb.Split() or rpb.Newton(), not {method!r}."
+            "method must be rpb.Adaptive() or rpb.Classic() or rpb.Split() or rpb.Newton(), "
+            f"not {method!r}."
         )
     if noise is not None:
         check_noise(noise, AUTO, ON_DEMAND)

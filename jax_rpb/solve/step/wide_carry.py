@@ -2,13 +2,12 @@
 
 The method has its own values, in float64. The caller's loss is also run once at each point, rounded
 to the caller's dtypes. That gives `fun`, the aux and the history, and any effect that the loss has.
+All of this needs float64 enabled.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,8 +31,15 @@ class _Best(NamedTuple):
     certificate: Certificate
 
 
+class Evaluated(NamedTuple):
+    model: PyTree
+    value: Array
+    violation: Array
+    aux: PyTree
+
+
 class WideCarry(NamedTuple):
-    iterate: Any  # it is `widening.packed`, except inside the loop
+    iterate: Any
     settings: Settings
     start_size: Array
     trial: Array
@@ -52,13 +58,19 @@ class WideCarry(NamedTuple):
         row = self.latest.history
         return self.nfev, row.centre_value, row.predicted_decrease
 
-    def row(self, asked: Array) -> Rows:
-        return self.latest
-
     def concluded(self, given: Handover) -> tuple[Solution, Array]:
         best, code, dtype = self.best, self.settings.method_code, self.trial.dtype
         solution = Solution(
-            *(best.x, best.value, best.aux, self.status, self.nfev, self.nit, best.certificate, None),
+            *(
+                best.x,
+                best.value,
+                best.aux,
+                self.status,
+                self.nfev,
+                self.nit,
+                best.certificate,
+                None,
+            ),
             _suspect=self.suspect,
             _method=jnp.int32(code),
             violation=jnp.zeros((), dtype),
@@ -71,7 +83,7 @@ class WideCarry(NamedTuple):
         return solution, jnp.where(jnp.isfinite(decrease), jnp.maximum(decrease, 0), 0)
 
 
-def _method(settings: Settings) -> WideMethod[Any]:
+def method_of(settings: Settings) -> WideMethod[Any]:
     assert isinstance(settings.method, WideMethod)
     return settings.method
 
@@ -82,35 +94,51 @@ def _trial(iterate: WideIterate, settings: Settings) -> Array:
 
 
 @numerics.own_arithmetic
-def begun(oracle: Oracle, settings: Settings, given: Handover) -> WideCarry:
-    settings, dtype, box = limited(settings, given).typed(), oracle.layout.dtype, settings.box
+def begun(settings: Settings, given: Handover, value_type: PyTree, aux_types: PyTree) -> WideCarry:
+    settings = limited(settings, given).typed()
+    dtype, box = settings.layout.dtype, settings.box
     x0, first_start = (settings.domain.allowed(jnp.asarray(x, dtype)) for x in given[:2])
-
-    def first() -> tuple[Array, Array, Array]:
-        iterate = _method(settings)._first(oracle, x0, settings.box)
-        multipliers = iterate.report.multipliers.astype(dtype)
-        return widening.packed(iterate), _trial(iterate, settings), multipliers
-
-    iterate, trial, multipliers = widening.region(first)
-    value, aux = numerics.zeros_of(oracle.outputs[::2])
+    iterate = method_of(settings)._first(x0, box)
+    trial, multipliers = _trial(iterate, settings), iterate.report.multipliers.astype(dtype)
+    value, aux = numerics.zeros_of((value_type, aux_types))
     zero, infinite = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
     best = _Best(x0, value + jnp.inf, aux, infinite, multipliers, Certificate(*[infinite] * 3))
     row = History(x0, zero, zero, zero > 0, zero, zero, zero)
     status = first_status() if box is None else first_status((box.is_empty, Status.INFEASIBLE))
-    counts = (jnp.asarray(count) for count in (given.nfev, given.nit))
+    nfev, nit, suspect = map(jnp.asarray, (given.nfev, given.nit, given.suspect))
+    latest, size = Rows(row, jnp.int32(settings.method_code), None), numerics.size_of(first_start)
     return WideCarry(
-        *(iterate, settings, numerics.size_of(first_start), trial, status, *counts),
-        *(best, infinite, jnp.asarray(given.suspect)),
-        Rows(row, jnp.int32(settings.method_code), None),
+        iterate, settings, size, trial, status, nfev, nit, best, infinite, suspect, latest
     )
 
 
-def _told(oracle: Oracle, parameters: Parameters, carry: WideCarry, after: Any) -> WideCarry:
-    """`after` is the method's state once it has evaluated `carry.trial`."""
-    old, x, dtype = carry.best, carry.trial, carry.trial.dtype
-    (value, aux), report = oracle.loss(x, parameters), after.report
-    excess = largest_violation(aux.values, aux.limits) if oracle.is_constrained else 0
-    excess = jnp.where(report.is_feasible, 0, excess).astype(dtype)
+def ask(
+    method: type[WideMethod[Any]],
+    oracle: Oracle,
+    parameters: Parameters,
+    widened: Parameters,
+    trial: Array,
+    question: PyTree,
+) -> Evaluated:
+    value, aux = oracle.loss(trial, parameters)
+    violation = jnp.zeros((), trial.dtype)
+    if oracle.is_constrained:
+        violation = largest_violation(aux.values, aux.limits)
+    return Evaluated(method._model(oracle, widened, question), value, violation, aux)
+
+
+@numerics.own_arithmetic
+def tell(carry: WideCarry, fixed: PyTree, evaluated: Evaluated) -> WideCarry:
+    old, x, dtype, (model, value, violation, aux) = (
+        carry.best,
+        carry.trial,
+        carry.trial.dtype,
+        evaluated,
+    )
+    numbers = widening.widened((jnp.asarray(carry.settings.tol), carry.start_size))
+    after = method_of(carry.settings)._next(carry.iterate, fixed, model, *numbers)
+    report = after.report
+    excess = jnp.where(report.is_feasible, 0, violation)
     is_first, is_finite = old.excess == jnp.inf, value < jnp.inf
     is_better = (excess < old.excess) | ((excess == old.excess) & (value < old.value))
     is_best = is_first | (report.is_taken & is_finite & (is_better | report.is_answer))
@@ -125,13 +153,18 @@ def _told(oracle: Oracle, parameters: Parameters, carry: WideCarry, after: Any) 
         ((value == -jnp.inf) & report.is_feasible, Status.UNBOUNDED),
         (report.is_answer & ~is_best, Status.STALLED),  # it does not survive the rounding
         ((after.status == int(Status.NONFINITE)) & (best.excess < jnp.inf), Status.STALLED),
-        ((after.status == int(Status.RUNNING)) & (nfev >= carry.settings.max_evals), Status.MAX_EVALS),
+        (
+            (after.status == int(Status.RUNNING)) & (nfev >= carry.settings.max_evals),
+            Status.MAX_EVALS,
+        ),
         otherwise=after.status,
     )
-    numbers = (n.astype(dtype) for n in (value, best.value, report.gap, *after.prox_parameters))
-    at_trial, at_best, gap, eta, mu = numbers
+    figures = (value, best.value, report.gap, *after.prox_parameters)
+    at_trial, at_best, gap, eta, mu = (number.astype(dtype) for number in figures)
     gap = jnp.where(jnp.isfinite(gap), gap, 0)
-    latest = carry.latest._replace(history=History(x, at_trial, at_best, is_best & ~is_first, gap, eta, mu))
+    latest = carry.latest._replace(
+        history=History(x, at_trial, at_best, is_best & ~is_first, gap, eta, mu)
+    )
     return carry._replace(
         iterate=after,
         trial=_trial(after, carry.settings),
@@ -146,26 +179,15 @@ def _told(oracle: Oracle, parameters: Parameters, carry: WideCarry, after: Any) 
     )
 
 
-def _unpacked(oracle: Oracle, carry: WideCarry) -> Any:
-    first = functools.partial(_method(carry.settings)._first, oracle)
-    return widening.unpacked(carry.iterate, jax.eval_shape(first, carry.trial, None))
+def stepping(
+    oracle: Oracle, parameters: Parameters, settings: Settings
+) -> Callable[[WideCarry], WideCarry]:
+    """One evaluation and one step, traced together."""
+    method, widened = type(method_of(settings)), widening.widened(parameters)
+    fixed = method._fixed(oracle, widened, settings.box)
 
+    def step(carry: WideCarry) -> WideCarry:
+        question = carry.iterate.question
+        return tell(carry, fixed, ask(method, oracle, parameters, widened, carry.trial, question))
 
-def run(
-    oracle: Oracle,
-    parameters: Parameters,
-    carry: WideCarry,
-    loop: Callable[[Callable[[WideCarry], WideCarry], WideCarry], WideCarry],
-) -> WideCarry:
-    """`loop(step, carry)`, for the function that takes one step."""
-    settings, parameters = carry.settings, list(map(jnp.asarray, parameters))
-
-    @numerics.own_arithmetic
-    def inside() -> WideCarry:
-        tol = jnp.asarray(settings.tol)
-        advance = _method(settings)._steps(oracle, parameters, settings.box, tol, carry.start_size)
-        first = carry._replace(iterate=_unpacked(oracle, carry))
-        last = loop(lambda now: _told(oracle, parameters, now, advance(now.iterate)), first)
-        return last._replace(iterate=widening.packed(last.iterate))
-
-    return widening.region(inside)
+    return step

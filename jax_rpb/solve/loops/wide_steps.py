@@ -1,0 +1,167 @@
+"""A phase of a plain call for a `WideMethod`. Losses of one shape share its compiled step."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_rpb.core.wide import WideMethod
+from jax_rpb.program import internals, jaxprs, widening
+from jax_rpb.program.box import Box
+from jax_rpb.program.oracle import Oracle, Parameters
+from jax_rpb.program.recent import Recent
+from jax_rpb.solution import PyTree, Solution, Status
+from jax_rpb.solve.loops.evaluations import Call, is_on_cpu, require_one_device
+from jax_rpb.solve.loops.packing import WidePacking
+from jax_rpb.solve.loops.shared_step import MOST_STEPS_KEPT, counts_of
+from jax_rpb.solve.step import wide_carry
+from jax_rpb.solve.step.carry import Rows
+from jax_rpb.solve.step.handover import Handover
+from jax_rpb.solve.step.settings import Settings
+from jax_rpb.solve.step.wide_carry import WideCarry
+
+_cache = Recent(MOST_STEPS_KEPT)
+
+
+class _Packed(NamedTuple):
+    """A carry that has, in place of its aux, the number of the evaluation that gave it."""
+
+    arrays: list[Array]
+    request: list[Array]  # the trial and the question
+    counts: Array  # the status, and that number
+
+
+def _jit(place: Any) -> Callable[..., Any]:
+    """Such a method spends its time in the libraries' matrix routines."""
+    options = internals.QUICK_COMPILING if is_on_cpu(place) else None
+    return functools.partial(jax.jit, compiler_options=options)
+
+
+def _request(carry: WideCarry) -> tuple[Array, PyTree]:
+    return carry.trial, carry.iterate.question
+
+
+class _Step:
+    """The compiled functions for one method and shape of problem."""
+
+    def __init__(self, settings: Settings, given: Handover, value_dtype: np.dtype, place: Any):
+        outputs = [jax.ShapeDtypeStruct((), dtype) for dtype in (value_dtype, np.int32)]
+        first_carry = jax.jit(lambda *start: wide_carry.begun(*start, *outputs))
+        types, jit = first_carry.eval_shape(settings, given), _jit(place)
+        packing, self.request = (
+            WidePacking.of(types),
+            WidePacking.of(jax.eval_shape(_request, types)),
+        )
+
+        def packed(carry: WideCarry) -> _Packed:
+            counts = jnp.stack([carry.status, carry.best.aux])
+            return _Packed(packing.pack(carry), self.request.pack(_request(carry)), counts)
+
+        def wide_step(now: _Packed, fixed: PyTree, reply: list[Array], replies: Any) -> _Packed:
+            def stepped(now: _Packed) -> _Packed:
+                carry = packing.unpack(now.arrays)
+                evaluated = replies.unpack(reply)._replace(aux=carry.nfev)
+                return packed(wide_carry.tell(carry, fixed, evaluated))
+
+            return jax.lax.cond(now.counts[0] == int(Status.RUNNING), stepped, lambda a: a, now)
+
+        self.begin = jit(lambda *start: packed(first_carry(*start)))
+        self.step = jit(wide_step, static_argnums=3)
+        self.end = jit(lambda arrays, given: packing.unpack(arrays).concluded(given))
+        self.row = jit(lambda arrays: packing.unpack(arrays).latest)
+        self.figures = jit(lambda arrays: packing.unpack(arrays).figures)
+        self.trial = jit(lambda arrays: packing.unpack(arrays).trial)
+
+
+class _Loss:
+    """The half that is compiled for each loss."""
+
+    def __init__(self, method: type[WideMethod[Any]], oracle: Oracle, place: Any) -> None:
+        def wide_fixed(parameters: Parameters, box: Box | None) -> tuple[Parameters, PyTree]:
+            widened = widening.widened(parameters)
+            return widened, method._fixed(oracle, widened, box)
+
+        def wide_loss(
+            parameters: Parameters, widened: Parameters, request: list[Array], requests: Any
+        ) -> tuple[list[Array], PyTree]:
+            found = wide_carry.ask(method, oracle, parameters, widened, *requests.unpack(request))
+            self.replies = WidePacking.of(reply := found._replace(aux=None))
+            return self.replies.pack(reply), found.aux
+
+        self.fixed, self._ask = _jit(place)(wide_fixed), _jit(place)(wide_loss, static_argnums=3)
+        self._compiled: Any = None
+        self.is_pure = jaxprs.is_self_contained(oracle.program)
+
+    def compiled_for(self, *arguments: Any) -> Callable[..., tuple[list[Array], PyTree]]:
+        if self._compiled is None:
+            compiled = self._ask.lower(*arguments).compile()
+            require_one_device(compiled)
+            self._compiled = compiled
+        return self._compiled
+
+
+class WideSteps:
+    """See `python.Stepper`."""
+
+    is_intact = True  # a step leaves the state that it was given
+
+    def __init__(self, call: Call, settings: Settings, given: Handover) -> None:
+        (program, parameters), place = call.loss, call.place
+        method, value_dtype = type(wide_carry.method_of(settings)), program.oracle.outputs[0].dtype
+        settings = dataclasses.replace(settings, layout=settings.layout.outline)
+        where = (place, jax.default_device.value)
+        # Before float64 is enabled, which would change the dtype of a number from Python or NumPy.
+        parameters = [p if isinstance(p, Array) else jax.device_put(p, place) for p in parameters]
+        given = given if place is None else given._replace(x=jax.device_put(given.x, place))
+        self._loss: _Loss = program.compiled.find_or_make(
+            (method, *where), lambda: _Loss(method, program.oracle, place)
+        )
+        key = (jax.tree.structure(settings), value_dtype, *where, internals.settings_token())
+        with jax.enable_x64(True):
+            self._step: _Step = _cache.find_or_make(
+                key, lambda: _Step(settings, given, value_dtype, place)
+            )
+            widened, self._fixed = self._loss.fixed(parameters, settings.box)
+            self._packed = self._step.begin(settings, given)
+            ask = self._loss.compiled_for(
+                parameters, widened, self._packed.request, self._step.request
+            )
+        self._ask = functools.partial(ask, parameters, widened)
+        self._given, self._count = counts_of(given), int(given.nfev)
+        self._keeps_rows, self._aux, self.done = call.keeps_rows, dict[int, PyTree](), False
+
+    def advance(self) -> Rows | None:
+        """Gives the history's new row, if that is kept."""
+        before, number = self._packed, self._count
+        with jax.enable_x64(True):
+            reply, self._aux[number] = self._ask(before.request)
+            if not self._loss.is_pure:  # it may raise
+                reply[0].block_until_ready()
+            self._packed = self._step.step(before, self._fixed, reply, self._loss.replies)
+            self._count += 1
+            # Where one evaluation too many shows nowhere, Python keeps a step ahead of the device.
+            is_ahead = self._loss.is_pure and not self._keeps_rows
+            status, best = np.asarray((before if is_ahead else self._packed).counts).tolist()
+            self.done, self._aux = bool(status), {k: self._aux.get(k) for k in (best, number)}
+            if not self._keeps_rows:
+                return None
+            return jax.tree.map(np.array, self._step.row(self._packed.arrays))
+
+    @property
+    def trial(self) -> Array:
+        with jax.enable_x64(True):
+            return self._step.trial(self._packed.arrays)
+
+    def figures(self) -> tuple[Array, Array, Array]:
+        with jax.enable_x64(True):
+            return self._step.figures(self._packed.arrays)
+
+    def concluded(self) -> tuple[Solution, Array]:
+        with jax.enable_x64(True):
+            flat, decrease = self._step.end(self._packed.arrays, self._given)
+        return dataclasses.replace(flat, aux=self._aux.get(int(flat.aux))), decrease
