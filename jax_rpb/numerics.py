@@ -105,12 +105,16 @@ def own_arithmetic(function: Callable[P, T]) -> Callable[P, T]:
     """The solver's arithmetic, whatever the caller has set for their own.
 
     Accelerators round float32 matrix products to about three digits unless told not to, and the
-    rules multiply numbers by booleans, which strict promotion forbids.
+    rules multiply numbers by booleans and matrices by vectors, which strict promotion forbids.
     """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped

@@ -74,7 +74,7 @@ def test_each_method_solves_a_problem():
     assert isinstance(problem, rpb.problems.Problem)
     assert problem.name in rpb.problems.names()
     assert problem.convex
-    for method in (rpb.Adaptive(), rpb.Classic(), rpb.Split()):
+    for method in (rpb.Adaptive(), rpb.Classic(), rpb.Split(), rpb.Newton()):
         solution = rpb.minimize(problem.fun, problem.x0, method=method)
         assert isinstance(solution, rpb.Solution)
         assert (solution.method, solution.status) == (type(method).__name__, rpb.Status.CONVERGED)

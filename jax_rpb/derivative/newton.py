@@ -11,7 +11,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.derivative.changes import Changes, Tangents
 from jax_rpb.derivative.refusals import Validity
-from jax_rpb.multipliers.newton import sensitivity
+from jax_rpb.multipliers.newton import active_set, sensitivity
 from jax_rpb.multipliers.newton.conditions import Residuals, assessed
 from jax_rpb.multipliers.newton.iterate import Iterate, first_iterate
 from jax_rpb.multipliers.newton.problem import Problem, problem_of
@@ -94,7 +94,10 @@ def from_newton(
             wide = widening.widened(parameters)
             model = problem.model(wide, now.question).completed(problem.fixed(wide, box))
             at = assessed(form, model, now.trial, now.modes, no, now.scale)
-            residuals = of_conditions(changes, traced, now)[1]
+            # A solve that ended inside its barriers would give a blend of the two sides of a kink.
+            point, modes = active_set.identified(form, model, at, at.point, at.values, ~no)
+            point, modes = numerics.select(jnp.any(at.modes.barrier), (point, modes), (at.point, at.modes))
+            at, residuals = at._replace(point=point, modes=modes), of_conditions(changes, traced, now)[1]
             variables, multipliers = sensitivity.response(form, model.matrices, at, residuals)
             multipliers = form.backward(multipliers, no)[1][: form.constraints]
             return variables[: form.unknowns].astype(dtype), multipliers.astype(dtype)

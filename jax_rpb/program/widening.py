@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jax_rpb import numerics
 from jax_rpb.program import internals, jaxprs
 from jax_rpb.solution import PyTree
 
@@ -91,7 +92,7 @@ def traced(function: Callable[..., T], *types: PyTree) -> Callable[..., T]:
     It loses its custom rules, so take any derivative inside `function`. A caller's rule is then
     traced under the settings that it was written for.
     """
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
+    program, shapes = jax.make_jaxpr(numerics.own_arithmetic(function), return_shape=True)(*types)
     structure = jax.tree.structure(shapes)
     return lambda *args: jax.tree.unflatten(structure, _run(program, *jax.tree.leaves(args)))
 

@@ -37,6 +37,7 @@ class Scale(NamedTuple):
     primal: Array  # the least typical variable, in those units
     dual: Array  # the same for the slopes
     first: Array  # the typical variable at the start
+    energy: Array  # the least size of the loss's terms
 
 
 class Assessed(NamedTuple):
@@ -113,31 +114,36 @@ def _sizes(
 ) -> tuple[Sizes, Sizes, Scale]:
     """With the working floor and with the strict one."""
     matrices, units, lengths = model.matrices, scale.units, jnp.abs(point.variables)
-    _, gradient, weights = objective_of(form, model, point, restores)
-    primal = jnp.maximum(jnp.mean(lengths[:-1] / units[:-1]), scale.primal)
-    parts = (lengths, primal * units)
-    curved = [curvature_factor(form, restores) * (matrices.abs_hessian @ part) for part in parts]
-    terms = [matrices.abs_jacobian @ part for part in parts]
-    terms[0] += jnp.where(jnp.abs(model.rows) < AS_INFINITE, jnp.abs(model.rows), 0)
-    limits = jnp.where(jnp.abs(model.limits) < AS_INFINITE, jnp.abs(model.limits), 0)
-    limits = jnp.pad(limits * form.is_limit[: form.sides], (0, form.conditions - form.sides))
-
+    value, gradient, weights = objective_of(form, model, point, restores)
     sides, *kinks = form.parted(jnp.abs(point.multipliers))
     held, pairs = sides[0] + sides[1], zip(form.blocks, kinks, strict=True)
     on_rows = joined([held[form.size :], *(part[block.is_norm :] for block, part in pairs)])
     pulls = jnp.abs(gradient) + held[: form.size] + on_rows @ matrices.abs_jacobian
-    pulls += form.at_nested(jnp.abs(point.weights)) + curved[0]
+    factor = curvature_factor(form, restores)
+    pulls += form.at_nested(jnp.abs(point.weights)) + factor * (matrices.abs_hessian @ lengths)
+
+    # Whatever the units say, no typical move changes the loss by more than all its terms come to.
+    energy = jnp.abs(value) + pulls @ lengths + point.slacks @ point.multipliers + scale.energy
+    curvatures = factor * jnp.diagonal(matrices.abs_hessian)
+    primal = jnp.maximum(jnp.mean(lengths[:-1] / units[:-1]), scale.primal)
+    typical = jnp.minimum(primal * units, jnp.sqrt(energy / curvatures))
+    units, curved = typical / primal, factor * (matrices.abs_hessian @ typical)
+    terms = [matrices.abs_jacobian @ part for part in (lengths, typical)]
+    terms[0] += jnp.where(jnp.abs(model.rows) < AS_INFINITE, jnp.abs(model.rows), 0)
+    limits = jnp.where(jnp.abs(model.limits) < AS_INFINITE, jnp.abs(model.limits), 0)
+    limits = jnp.pad(limits * form.is_limit[: form.sides], (0, form.conditions - form.sides))
+
     # A mean of roots, weighted by the variables, which one outlying slope cannot carry off.
-    shares = (lengths / units + th.STRICT_FLOOR * primal) * ~form.last
-    roots = jnp.sqrt(jnp.sqrt((pulls + th.STRICT_FLOOR * curved[1]) * units))
+    shares = (lengths / typical + th.STRICT_FLOOR) * ~form.last
+    roots = jnp.sqrt(jnp.sqrt((pulls + th.STRICT_FLOOR * curved) * units))
     dual = jnp.maximum((roots @ shares / jnp.sum(shares)) ** 4, scale.dual)
 
     floors = jnp.array([th.WORKING_FLOOR, th.STRICT_FLOOR], units.dtype)
-    slopes = pulls + floors[:, None] * (curved[1] + dual / units)
+    slopes = pulls + floors[:, None] * (curved + dual / units)
     effects = jnp.stack([matrices.abs_jacobian @ (1 / row) for row in slopes])
 
     def with_floor(floor: Array, slopes: Array, effects: Array) -> Sizes:
-        variables = lengths + floor * parts[1]
+        variables = lengths + floor * typical
         conditions = form.widest(variables, terms[0] + floor * terms[1]) + limits
         conditions = jnp.where(conditions > 0, conditions, 1)
         multipliers = numerics.ratio(

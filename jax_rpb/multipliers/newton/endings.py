@@ -15,7 +15,7 @@ from jax_rpb.core.domain import signs
 from jax_rpb.core.wide import Report
 from jax_rpb.multipliers.newton import line_search, start, verdict
 from jax_rpb.multipliers.newton import thresholds as th
-from jax_rpb.multipliers.newton.conditions import Assessed, Scale
+from jax_rpb.multipliers.newton.conditions import Assessed
 from jax_rpb.multipliers.newton.form import Form, Model
 from jax_rpb.multipliers.newton.iterate import Iterate, Stage, code
 from jax_rpb.multipliers.newton.verdict import Errors
@@ -191,7 +191,7 @@ def judged(
     )
     multipliers = form.backward(at.point.multipliers, at.restores)[1][: form.constraints]
     residual = numerics.norm(at.residuals.variables)
-    floors = Scale(at.scale.units, now.scale.primal, th.MEMORY * at.scale.dual, now.scale.first)
+    floors = now.scale._replace(dual=th.MEMORY * at.scale.dual)
     now = now._replace(
         status=status,
         scale=numerics.select(is_taken, floors, now.scale),

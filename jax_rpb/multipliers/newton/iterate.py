@@ -95,7 +95,7 @@ def first_iterate(form: Form, variables: Array, units: Array, closeness: Array |
         count,
         code(Stage.START),
         *(point, modes, point, modes),
-        Scale(units, zero, zero, zero),
+        Scale(units, zero, zero, zero, zero),
         Filter(zeros(th.FILTER_LENGTH, 3), zeros(form.conditions + form.links), *[zero] * 4),
         Steering(zero, count, zero, zero, zero, zero, count, count),
         Course(no, jnp.zeros(form.groups, bool), no, no, count, variables, zero + closeness),

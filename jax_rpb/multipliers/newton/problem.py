@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_rpb import numerics
 from jax_rpb.multipliers.newton.form import Form, Matrices, Model, Question
 from jax_rpb.program import jaxprs, widening
 from jax_rpb.program.box import Box
@@ -106,6 +107,7 @@ class Problem:
     def limits(self, parameters: Parameters, box: Box | None) -> Array:
         return self.sides(box, self.programs.limits(parameters), jnp.inf)
 
+    @numerics.own_arithmetic
     def fixed(self, parameters: Parameters, box: Box | None) -> Model:
         """The parts of a model that are the same everywhere. The others are None."""
         form, programs = self.form, self.programs
@@ -117,6 +119,7 @@ class Problem:
         known = {"matrices": _matrices(jacobian, hessian), "limits": self.limits(parameters, box)}
         return Model._make(map(known.get, Model._fields))
 
+    @numerics.own_arithmetic
     def model(self, parameters: Parameters, question: Question) -> Model:
         """With None for the parts that are `fixed`."""
         form, programs, (variables, multipliers, restores, is_start) = (

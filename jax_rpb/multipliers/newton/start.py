@@ -13,10 +13,15 @@ from jax_rpb.multipliers.newton.form import Form, Matrices, Model, Modes, Point,
 from jax_rpb.program.box import Box
 
 
+def _geometric_mean(sizes: Array, otherwise: float = 1.0) -> Array:
+    """Of those that are not 0."""
+    total, count = jnp.sum(jnp.log(jnp.where(sizes > 0, sizes, 1))), jnp.sum(sizes > 0)
+    return jnp.where(count > 0, jnp.exp(total / count), otherwise)
+
+
 def units_of(x0: Array) -> Array:
     """The sizes of a start, where a small entry or a 0 says nothing."""
-    logs = jnp.log(jnp.where(x0 != 0, jnp.abs(x0), 1))
-    return jnp.maximum(jnp.abs(x0), jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(x0 != 0), 1)))
+    return jnp.maximum(jnp.abs(x0), _geometric_mean(jnp.abs(x0)))
 
 
 def within_bounds(variables: Array, box: Box, margins: Array) -> Array:
@@ -30,7 +35,7 @@ def _typical(values: Array, counts: Array | np.ndarray) -> Array:
     return jnp.sum(jnp.where(counts, jnp.abs(values), 0)) / jnp.maximum(jnp.sum(counts), 1)
 
 
-def _balanced(form: Form, matrices: Matrices) -> Array:
+def _balanced(form: Form, matrices: Matrices, weights: Array) -> Array:
     """Units in which the columns of the Jacobian and of the Hessian are alike in size."""
 
     def relative(values: Array, otherwise: float = 0.0) -> Array:
@@ -41,7 +46,12 @@ def _balanced(form: Form, matrices: Matrices) -> Array:
         curvatures = jnp.diagonal(matrices.abs_hessian) * units**2
         return units / jnp.sqrt(relative(relative(columns) + jnp.sqrt(relative(curvatures)), 1))
 
-    return jax.lax.fori_loop(0, th.BALANCINGS, improved, jnp.ones(form.size))
+    # Where few rows tie the variables together, only the loss relates their units.
+    on_rows = form.backward(form.of_groups(jnp.abs(weights)), jnp.zeros((), bool))[1]
+    curvatures, slopes = jnp.diagonal(matrices.abs_hessian), on_rows @ matrices.abs_jacobian
+    first = numerics.ratio(_geometric_mean(slopes), slopes, 1)
+    first = jnp.sqrt(numerics.ratio(_geometric_mean(curvatures), curvatures, first**2))
+    return jax.lax.fori_loop(0, th.BALANCINGS, improved, first)
 
 
 def _row_units(form: Form, matrices: Matrices, units: Array) -> Array:
@@ -104,15 +114,16 @@ def _scale(
     values, is_present = values_of(form, model, exact, jnp.zeros((), bool))
     violation = jnp.max(jnp.where(form.is_limit & is_present, values, 0))
     _, gradient, weights = objective_of(form, model, exact, restores)
-    units = _balanced(form, matrices) if form.is_quadratic else given
+    units = _balanced(form, matrices, model.weights) if form.is_quadratic else given
     if not form.is_quadratic:
         units = jnp.where(np.arange(form.size) < form.unknowns, given, units_of(model.variables))
     row_units, curvatures = _row_units(form, matrices, units), matrices.abs_hessian @ units
     primal = jnp.ones_like(violation)
     if form.is_quadratic:
         distances = jnp.where(form.is_kink, values, jnp.maximum(values, 0)) / row_units
-        guess = _typical(distances, is_present)
-        guess = jnp.where(guess > 0, guess, _typical(numerics.ratio(gradient, curvatures), is_own))
+        pulled = numerics.ratio(gradient, curvatures)
+        guess = jnp.maximum(_typical(distances, is_present), _geometric_mean(jnp.abs(pulled), 0.0) * th.PULL)
+        guess = jnp.where(guess > 0, guess, _typical(pulled, is_own))
         primal = jnp.maximum(_typical(model.variables / units, is_own), guess)
         primal = jnp.where(primal > 0, primal, 1 / jnp.mean(units))
     dual = (jnp.abs(gradient) + primal * curvatures) @ units
@@ -121,7 +132,7 @@ def _scale(
     dual = jnp.where(dual > 0, dual, 1 / primal)
     units = jnp.where(is_own, units, jnp.where(violation > 0, violation, 1) / primal)
     least = th.STRICT_FLOOR * jnp.minimum(primal, 1 / jnp.mean(units[:-1]))
-    return Scale(units, least, dual, primal), violation
+    return Scale(units, least, dual, primal, th.STRICT_FLOOR**2 * jnp.minimum(primal * dual, 1)), violation
 
 
 def started(

@@ -153,7 +153,8 @@ def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Arra
         form, model, at, errors, is_taken, tol, start_size, now._replace(trial=at.point)
     )
 
-    is_lost = (now.steering.active_steps >= th.MOST_ACTIVE_STEPS) | (errors.rough > th.LOST)
+    is_lost = jnp.minimum(errors.rough, errors.gap) > th.LOST
+    is_lost |= now.steering.active_steps >= th.MOST_ACTIVE_STEPS
     is_lost &= now.stage == int(Stage.ACTIVE)
     cases: list[tuple[Array, Callable[[Iterate], Iterate]]] = [
         (after.status != int(Status.RUNNING), lambda after: after),

@@ -8,6 +8,7 @@ ROUNDING = 1e-13  # in a long sum
 
 # The start.
 BALANCINGS = 6
+PULL = 0.01  # of the step that the loss alone would take, below which x is not taken to be
 INSET = 0.01  # of a variable's size or range, by which it starts off its bounds
 # Slacks and barrier parameter, over a quadratic problem's: for a curved one, and from a solution.
 CURVED_CLOSENESS, WARM_CLOSENESS = 0.1, 1e-4
@@ -38,7 +39,7 @@ LOCAL = 1e-3  # the error below which halving it is enough
 
 # The active set.
 FIRST_ATTEMPT, ATTEMPT_FALL = 1e-5, 1e-2  # the error at which it is sought, and for each new try
-MOST_ACTIVE_STEPS, LOST = 5, 0.1  # an attempt ends after so many, or at this error
+MOST_ACTIVE_STEPS, LOST = 5, 1e-3  # an attempt ends after so many, or at this error
 LEAST_ATTEMPTS = 2  # before a point inside the barriers will do
 TIE = 1e-8
 

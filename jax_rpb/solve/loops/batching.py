@@ -29,10 +29,10 @@ def sequentially(solve: Callable[..., T], *args: Any) -> T:
     if not _on_one_cpu():
         return solve(*args)
     traced, shapes = jax.make_jaxpr(solve, return_shape=True)(*args)
+    program, count = traced.jaxpr, len(traced.consts)  # the rule must not keep those alive
 
     def plain(leaves: list[Array]) -> list[Array]:
-        count = len(traced.consts)
-        return jax.core.eval_jaxpr(jaxprs.opened(traced), leaves[:count], *leaves[count:])
+        return jax.core.eval_jaxpr(program, leaves[:count], *leaves[count:])
 
     one = custom_vmap(plain)
 
