@@ -96,8 +96,13 @@ def from_newton(
             at = assessed(form, model, now.trial, now.modes, no, now.scale)
             # A solve that ended inside its barriers would give a blend of the two sides of a kink.
             point, modes = active_set.identified(form, model, at, at.point, at.values, ~no)
-            point, modes = numerics.select(jnp.any(at.modes.barrier), (point, modes), (at.point, at.modes))
-            at, residuals = at._replace(point=point, modes=modes), of_conditions(changes, traced, now)[1]
+            point, modes = numerics.select(
+                jnp.any(at.modes.barrier), (point, modes), (at.point, at.modes)
+            )
+            at, residuals = (
+                at._replace(point=point, modes=modes),
+                of_conditions(changes, traced, now)[1],
+            )
             variables, multipliers = sensitivity.response(form, model.matrices, at, residuals)
             multipliers = form.backward(multipliers, no)[1][: form.constraints]
             return variables[: form.unknowns].astype(dtype), multipliers.astype(dtype)

@@ -24,6 +24,7 @@ SHORT_BUDGET, FEW_KINKS_EACH = 150, 4
 # In operations of a matrix product: the most that a step of `Newton` may cost, and what any step
 # of a first-order method does beside its evaluation.
 DEAREST_STEP, STEP_OVERHEAD = 8e9, 2e6
+MOST_UNCONSTRAINED = 1000  # variables
 NEWTON_BUDGET, USUAL_NEWTON_STEPS = 1000, 40
 SINGLE_EPS = 2.0**-23
 
@@ -77,7 +78,11 @@ def _first_order(
 
 
 def suits_newton(oracle: Oracle, settings: Settings) -> bool:
-    if not _is_exact_enough(oracle, settings) or (found := cost.cost_of(oracle)) is None:
+    """Without constraints there is a good way that needs no matrix, so it must be a small one."""
+    has_room = oracle.is_constrained or oracle.layout.size <= MOST_UNCONSTRAINED
+    if not (has_room and _is_exact_enough(oracle, settings)):
+        return False
+    if (found := cost.cost_of(oracle)) is None:
         return False
     return found.step <= DEAREST_STEP and cost.refusal(oracle) is None
 

@@ -70,9 +70,12 @@ def _slope(form: Form, model: Model, at: Assessed, step: Point, mu: Array) -> Ar
 
 
 def direction(
-    system: System, model: Model, least_mu: Array, is_plain: Array, is_curved: Array
+    system: System, model: Model, least_mu: Array, is_plain: Array, is_curved: Array, rounds: Array
 ) -> Direction:
-    """With no barriers it is Newton's own step. `is_plain` asks for the predictor alone."""
+    """With no barriers it is Newton's own step. `is_plain` asks for the predictor alone.
+
+    It takes so many `rounds` with the system, counted from the one that sets its aim.
+    """
     form, at = system.form, system.at
     point, residuals, count = at.point, at.residuals, pairs_in(form, at)
 
@@ -100,7 +103,7 @@ def direction(
         )
         aims = plain + _centring(form, at, mu, step._replace(slacks=trust * slacks))
         aims, end = numerics.select(
-            aims_anew & ~is_plain, (aims, last.number + th.ROUNDS), (last.aims, last.end)
+            aims_anew & ~is_plain, (aims, last.number + rounds), (last.aims, last.end)
         )
         found = Direction(step, changes, reach, mu, slope)
         return _Round(refined, last.aims, aims, found, last.number + 1, end)
@@ -108,5 +111,5 @@ def direction(
     nothing, zero = system.no_step(), jnp.zeros_like(least_mu)
     unknown = Direction(nothing.step, nothing.drift, jnp.zeros(2, zero.dtype), zero, zero)
     plain, none = residuals.conditions - point.slacks, jnp.zeros((), jnp.int32)
-    first = _Round(nothing, nothing.drift, plain, unknown, none, none + th.ROUNDS)
+    first = _Round(nothing, nothing.drift, plain, unknown, none, none + rounds)
     return jax.lax.while_loop(lambda now: now.number < now.end, one_round, first).direction

@@ -13,10 +13,10 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.core.domain import signs
 from jax_rpb.core.wide import Report
-from jax_rpb.multipliers.newton import line_search, start, verdict
+from jax_rpb.multipliers.newton import start, verdict
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed
-from jax_rpb.multipliers.newton.form import Form, Model
+from jax_rpb.multipliers.newton.form import Form, Model, joined
 from jax_rpb.multipliers.newton.iterate import Iterate, Stage, code
 from jax_rpb.multipliers.newton.verdict import Errors
 from jax_rpb.program.box import Box
@@ -49,9 +49,9 @@ def _is_stationary(form: Form, now: Iterate, errors: Errors, tol: Array) -> Arra
     return holds & (is_active | (steering.attempts >= th.LEAST_ATTEMPTS))
 
 
-def _waited(form: Form, at: Assessed, errors: Errors, counts: Array, now: Iterate) -> Iterate:
+def _waited(at: Assessed, errors: Errors, counts: Array, now: Iterate) -> Iterate:
     """Progress is a new record in the error, the objective, the barriers or the infeasibility."""
-    infeasibility = line_search.entry(form, at, now.filter.units)[0]
+    infeasibility = jnp.sum(jnp.abs(joined([at.residuals.conditions, at.residuals.links])))
     found = jnp.stack([errors.rough, at.objective, at.complementarity, infeasibility])
     margins = jnp.array([th.GAIN, th.OBJECTIVE_GAIN, th.GAIN, th.GAIN]) * jnp.abs(found)
     matter = [
@@ -155,7 +155,7 @@ def judged(
     is_feasible = jnp.where(is_taken, is_feasible, before.report.is_feasible)
     size = numerics.size_of(at.point.variables[: form.unknowns]) / start_size
     now = before._replace(report=before.report._replace(is_taken=is_taken, is_feasible=is_feasible))
-    now = _waited(form, at, errors, is_taken & (before.stage != int(Stage.ACTIVE)), now)
+    now = _waited(at, errors, is_taken & (before.stage != int(Stage.ACTIVE)), now)
     found = _findings(form, model, at, errors, tol, size, now)
 
     # Far away, the limits are met to the rounding of terms that dwarf them.
@@ -172,7 +172,8 @@ def judged(
         holds_kinks | ((found.is_stationary | is_lost) & ~errors.is_tight)
     )
     # Its derivatives may fail at that very point, as a norm's do at 0.
-    is_singular = is_first & ~is_taken & jnp.isfinite(model.value) & (course.restarts == 0)
+    is_singular = is_first & ~is_taken & (course.restarts == 0)
+    is_singular &= jnp.isfinite(model.value) & ~jnp.any(jnp.isnan(model.rows))
     restarts = restores | resumes | found.is_saddle | holds_kinks | is_singular
     restarts &= course.restarts < th.MOST_RESTARTS
 

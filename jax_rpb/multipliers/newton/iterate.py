@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.core.wide import Report
-from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Scale
 from jax_rpb.multipliers.newton.form import Form, Modes, Point, Question
-from jax_rpb.multipliers.newton.line_search import Filter
+from jax_rpb.multipliers.newton.line_search import Search
 
 
 class Stage(enum.IntEnum):
@@ -56,10 +55,10 @@ class Iterate(NamedTuple):
     centre: Point  # to go back to
     centre_modes: Modes
     scale: Scale
-    filter: Filter
+    search: Search
     steering: Steering
     course: Course
-    records: Array  # see `verdict.progress`
+    records: Array  # see `endings._waited`
     waits: Array  # steps since one was broken
     forecast: Array  # for the check: a value, and how far it may be missed
     report: Report
@@ -77,7 +76,7 @@ class Iterate(NamedTuple):
 
     @property
     def prox_parameters(self) -> tuple[Array, Array]:
-        return self.steering.shift, self.filter.mu
+        return self.steering.shift, self.search.mu
 
 
 def code(stage: Stage) -> Array:
@@ -96,7 +95,7 @@ def first_iterate(form: Form, variables: Array, units: Array, closeness: Array |
         code(Stage.START),
         *(point, modes, point, modes),
         Scale(units, zero, zero, zero, zero),
-        Filter(zeros(th.FILTER_LENGTH, 3), zeros(form.conditions + form.links), *[zero] * 4),
+        Search(zeros(form.conditions + form.links), *[zero] * 4),
         Steering(zero, count, zero, zero, zero, zero, count, count),
         Course(no, jnp.zeros(form.groups, bool), no, no, count, variables, zero + closeness),
         zeros(4),

@@ -1,4 +1,7 @@
-"""Fletcher and Leyffer's filter: a step must lower the barrier function or the infeasibility."""
+"""The merit function: the barrier function, plus each residual times a price.
+
+The prices follow the multipliers by Powell's rule, so that no row's units matter.
+"""
 
 from typing import NamedTuple
 
@@ -13,44 +16,40 @@ from jax_rpb.multipliers.newton.form import Form, joined
 from jax_rpb.multipliers.newton.system import inside
 
 
-class Filter(NamedTuple):
-    entries: Array  # from `entry`, for the latest centres. The first is the present one
-    units: Array  # of the residuals
+class Search(NamedTuple):
+    prices: Array
     mu: Array
-    slope: Array  # of the barrier function along the step
-    least_error: Array
-    rounding: Array  # in the barrier function
+    merit: Array  # at the centre, with its rounding added
+    slope: Array  # along the step
+    least_error: Array  # so far
 
 
-def entry(form: Form, at: Assessed, units: Array) -> Array:
-    """The infeasibility, the objective and the barrier."""
+def _merit(form: Form, at: Assessed, prices: Array, mu: Array) -> tuple[Array, Array]:
+    """And the part of it that the residuals make."""
     slacks = inside(form, at)[0]
     curved = (jnp.sqrt(cones.determinant(s)) for s in form.cones(slacks))
     barrier = -jnp.sum(jnp.log(joined([slacks[: form.scalars], *curved])))
-    residuals = joined([at.residuals.conditions, at.residuals.links])
-    return jnp.stack([jnp.mean(jnp.abs(residuals) / units), at.objective, barrier])
+    penalty = prices @ jnp.abs(joined([at.residuals.conditions, at.residuals.links]))
+    return at.objective + mu * barrier + penalty, penalty
 
 
-def updated(
-    form: Form, old: Filter, at: Assessed, way: Direction, error: Array, is_first: Array
-) -> Filter:
-    """For a step from a new centre. The units only grow, so older entries do not get harder."""
-    units = joined([at.sizes.conditions, at.sizes.links])
-    units = jnp.where(is_first, units, jnp.maximum(old.units, units))
-    new = entry(form, at, units)
-    entries = jnp.where(is_first, new, jnp.concatenate([new[None], old.entries[:-1]]))
-    least = jnp.where(is_first, th.LOCAL, jnp.minimum(old.least_error, error))
-    rounding = th.ROUNDING * (jnp.abs(at.objective) + at.energy)
-    return Filter(entries, units, way.mu, way.slope, least, rounding)
+def begun(
+    form: Form, last: Search, at: Assessed, way: Direction, error: Array, is_first: Array
+) -> Search:
+    point, step, sizes = at.point, way.step, at.sizes
+    prices = jnp.abs(joined([point.multipliers + step.multipliers, point.weights + step.weights]))
+    prices = th.PRICE * prices + th.LEAST_PRICE * joined(
+        [sizes.multipliers, sizes.slopes[form.nested]]
+    )
+    prices = jnp.where(is_first, prices, jnp.maximum(prices, (prices + last.prices) / 2))
+    merit, penalty = _merit(form, at, prices, way.mu)
+    merit += th.ROUNDING * (jnp.abs(at.objective) + at.energy)
+    least = jnp.where(is_first, th.LOCAL, jnp.minimum(last.least_error, error))
+    return Search(prices, way.mu, merit, jnp.minimum(way.slope - penalty, 0), least)
 
 
-def accepts(form: Form, kept: Filter, at: Assessed, share: Array, error: Array) -> Array:
-    """Near a solution a step may raise both (Maratos's effect), and still halve the error."""
-    infeasibility, objective, barrier = entry(form, at, kept.units)
-    infeasibilities, merits = kept.entries[:, 0], kept.entries[:, 1] + kept.mu * kept.entries[:, 2]
-    is_nearer = infeasibility < (1 - th.SUFFICIENT * share) * infeasibilities
-    is_nearer &= infeasibilities > th.EXACT
-    decrease = th.SUFFICIENT * share * jnp.minimum(kept.slope, 0)
-    is_lower = objective + kept.mu * barrier <= merits + decrease + kept.rounding
-    is_bounded = infeasibility <= th.INFEASIBILITY_RISE * infeasibilities[0] + th.MOST_INFEASIBILITY
-    return (jnp.all(is_nearer | is_lower) & is_bounded) | (error < kept.least_error / 2)
+def accepts(form: Form, search: Search, at: Assessed, share: Array, error: Array) -> Array:
+    """Near a solution a good step may raise the merit (Maratos's effect), and halve the error."""
+    merit = _merit(form, at, search.prices, search.mu)[0]
+    is_lower = merit <= search.merit + th.SUFFICIENT * share * search.slope
+    return is_lower | (error < search.least_error / 2)

@@ -11,6 +11,7 @@ from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed, Scale, objective_of, values_of
 from jax_rpb.multipliers.newton.form import Form, Matrices, Model, Modes, Point, joined
 from jax_rpb.program.box import Box
+from jax_rpb.program.kinks.sets import AS_INFINITE
 
 
 def _geometric_mean(sizes: Array, otherwise: float = 1.0) -> Array:
@@ -122,7 +123,9 @@ def _scale(
     if form.is_quadratic:
         distances = jnp.where(form.is_kink, values, jnp.maximum(values, 0)) / row_units
         pulled = numerics.ratio(gradient, curvatures)
-        guess = jnp.maximum(_typical(distances, is_present), _geometric_mean(jnp.abs(pulled), 0.0) * th.PULL)
+        guess = jnp.maximum(
+            _typical(distances, is_present), _geometric_mean(jnp.abs(pulled), 0.0) * th.PULL
+        )
         guess = jnp.where(guess > 0, guess, _typical(pulled, is_own))
         primal = jnp.maximum(_typical(model.variables / units, is_own), guess)
         primal = jnp.where(primal > 0, primal, 1 / jnp.mean(units))
@@ -132,7 +135,9 @@ def _scale(
     dual = jnp.where(dual > 0, dual, 1 / primal)
     units = jnp.where(is_own, units, jnp.where(violation > 0, violation, 1) / primal)
     least = th.STRICT_FLOOR * jnp.minimum(primal, 1 / jnp.mean(units[:-1]))
-    return Scale(units, least, dual, primal, th.STRICT_FLOOR**2 * jnp.minimum(primal * dual, 1)), violation
+    return Scale(
+        units, least, dual, primal, th.STRICT_FLOOR**2 * jnp.minimum(primal * dual, 1)
+    ), violation
 
 
 def started(
@@ -184,7 +189,14 @@ def shifted(form: Form, model: Model, at: Assessed, step: Point) -> Point:
         least = joined([u[: form.scalars], *(part - cones.length(part) for part in form.cones(u))])
         return th.SHIFT * jnp.max(jnp.where(is_free, -least, 0)) + th.LEAST_SHIFT * usual
 
-    primal = shift(point.slacks / units, jnp.maximum(at.scale.primal, at.scale.first))
+    # Variables with two bounds tend to travel across them.
+    n, limits = form.size, model.limits.reshape(2, -1)[:, : form.size]
+    usual, widths = (
+        jnp.maximum(at.scale.primal, at.scale.first),
+        jnp.sum(limits, 0) / at.scale.units,
+    )
+    widths = jnp.where((widths > 0) & (widths < AS_INFINITE), widths, usual)
+    primal = shift(point.slacks / units, jnp.maximum(usual, _geometric_mean(widths)))
     dual = shift(point.multipliers * units, at.scale.dual)
     slacks = point.slacks + is_free * primal * units
     # A limit that is far away keeps a small multiplier, or its product would swamp the others.
@@ -195,7 +207,6 @@ def shifted(form: Form, model: Model, at: Assessed, step: Point) -> Point:
     raised = jnp.where(is_head, point.multipliers + dual / units, raised)
 
     # The slacks of the bounds must stay the true distances, so the variables go with them.
-    n, limits = form.size, model.limits.reshape(2, -1)[:, : form.size]
     (below, above), has = form.parted(slacks)[0][:, :n], form.parted(at.modes.barrier)[0][:, :n]
     squeeze = jnp.where(has[0] & has[1], (limits[0] + limits[1]) / (below + above), 1)
     variables = jnp.where(has[1], limits[1] - squeeze * above, point.variables)

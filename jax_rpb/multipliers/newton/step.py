@@ -86,9 +86,9 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
     shift = system.factor.shift
     jumps = is_first & ~course.is_curved & (shift < th.NEGATIVE_CURVATURE)
     jumps &= course.closeness == 1
-    way = direction(
-        system, model, _least_mu(form, at, errors, course.is_curved), jumps, course.is_curved
-    )
+    least_mu = _least_mu(form, at, errors, course.is_curved)
+    rounds = 2 + (is_active | (errors.rough < th.REFINED_BELOW)).astype(jnp.int32)
+    way = direction(system, model, least_mu, jumps, course.is_curved, rounds)
 
     primal, dual = _shares(at, errors, way, course.is_curved)
     shares = Point(primal, primal, primal, dual, dual)
@@ -104,7 +104,7 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
     interior = now._replace(
         centre=numerics.select(attempts, point, at.point),
         centre_modes=at.modes,
-        filter=line_search.updated(form, now.filter, at, way, errors.rough, is_first),
+        search=line_search.begun(form, now.search, at, way, errors.rough, is_first),
     )
     return numerics.select(is_active, now, interior)._replace(
         stage=jnp.where(is_active | attempts, code(Stage.ACTIVE), stage),
@@ -136,7 +136,7 @@ def _retreated(now: Iterate) -> Iterate:
 
 
 def _is_taken(form: Form, now: Iterate, at: Assessed, errors: Errors) -> Array:
-    is_better = line_search.accepts(form, now.filter, at, now.steering.share, errors.rough)
+    is_better = line_search.accepts(form, now.search, at, now.steering.share, errors.rough)
     return errors.is_finite & (
         ~now.course.is_curved | is_better | (now.stage != int(Stage.INTERIOR))
     )

@@ -2,9 +2,10 @@
 
 # Sizes. A quantity's size is that of its own terms, plus this share of a typical one.
 WORKING_FLOOR, STRICT_FLOOR = 1e-2, 1e-5
-LOSS_FLOOR = 1e-6  # of the terms in the Lagrangian, which stands in for the size of a loss near 0
+LOSS_FLOOR = 1e-6  # of the loss's terms, which stands in for its size near 0
 MEMORY = 1e-3  # of the last typical slope, below which the next cannot fall
 ROUNDING = 1e-13  # in a long sum
+LEAST_GAP = 1e-15  # of the Lagrangian's terms, which no `tol` can ask for
 
 # The start.
 BALANCINGS = 6
@@ -22,7 +23,7 @@ BOUND_SOFTNESS = 1e-15
 RESTORED_RANGE = 1e3  # violations: the most that a row's size counts for in restoration
 
 # The step.
-ROUNDS = 3  # of refinement, from the one that sets an aim
+REFINED_BELOW = 1e-4  # the error from which the corrector gets a round of refinement
 SHORT_PREDICTOR = 0.1  # the share below which its second-order term is scaled down
 FARTHEST_REACH = 1e3
 TO_BOUNDARY = 0.99, 0.9999  # the share of the way, far from a solution and near one
@@ -33,8 +34,8 @@ MU_FLOOR, MU_LOCAL = 0.1, 10.0  # of the residuals' effect; less, below the inve
 FIRST_DAMPING, DAMPING_FALL, LEAST_RAISED_DAMPING = 1.0, 0.1, 1e-3
 MOST_DAMPING = 10.0  # times the error, so that the last steps are Newton's own
 LONGEST_STEP = 4.0  # radii
-SUFFICIENT, FILTER_LENGTH = 1e-4, 4
-INFEASIBILITY_RISE, MOST_INFEASIBILITY = 10.0, 10.0  # a factor, and a term
+SUFFICIENT = 1e-4  # of the decrease that the slope promises
+PRICE, LEAST_PRICE = 1.5, 1e-3  # of a residual: times its multiplier, and that one's size
 LOCAL = 1e-3  # the error below which halving it is enough
 
 # The active set.

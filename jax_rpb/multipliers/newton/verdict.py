@@ -7,7 +7,7 @@ from jax import Array
 
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.active_set import is_on_concave_kink, misplaced
-from jax_rpb.multipliers.newton.conditions import Assessed, Sizes
+from jax_rpb.multipliers.newton.conditions import Assessed, Sizes, curvature_factor, objective_of
 from jax_rpb.multipliers.newton.form import Form, Model, joined
 
 
@@ -35,16 +35,28 @@ def _relative(at: Assessed, sizes: Sizes) -> tuple[Array, Array]:
     return primal, _largest([left.variables, left.levels], [sizes.slopes, sizes.weights])
 
 
+def _loss_size(form: Form, model: Model, at: Assessed) -> Array:
+    """Near 0, its own terms stand in. The multipliers' may be huge, and cancel."""
+    _, gradient, weights = objective_of(form, model, at.point, at.restores)
+    lengths, curvatures = at.strict.variables, jnp.diagonal(model.matrices.abs_hessian)
+    terms = (
+        jnp.abs(gradient) + curvature_factor(form, at.restores) * curvatures * lengths
+    ) @ lengths
+    terms += jnp.abs(weights) @ form.largest(at.strict.conditions)
+    return jnp.abs(at.objective) + th.LOSS_FLOOR * terms + at.scale.energy
+
+
 def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
     left, point, strict = at.residuals, at.point, at.strict
     primal, dual = map(jnp.maximum, _relative(at, strict), misplaced(form, model, at))
     rough_primal, rough_dual = _relative(at, at.sizes)
     unmet = jnp.abs(point.multipliers @ left.conditions + point.weights @ left.links)
-    hidden = at.complementarity + jnp.abs(left.variables) @ strict.variables
-    size = jnp.abs(at.objective) + th.LOSS_FLOOR * at.energy
+    unbalanced = jnp.abs(left.variables) @ strict.variables
     # Limits that were rounded to float32 may contradict one another by as much.
-    gap = (hidden + unmet * (form.eps < th.EXACT)) / size
-    rough_gap = at.complementarity / jnp.minimum(size, at.energy)
+    beyond_rounding = unbalanced + unmet * (form.eps < th.EXACT) - th.LEAST_GAP * at.energy
+    size = _loss_size(form, model, at)
+    gap = (at.complementarity + jnp.maximum(beyond_rounding, 0)) / size
+    rough_gap = at.complementarity / jnp.minimum(size, at.energy + at.scale.energy)
     rough = jnp.maximum(jnp.maximum(rough_primal, rough_dual), rough_gap)
 
     values = (
@@ -55,10 +67,10 @@ def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
     is_tight = ~is_on_concave_kink(form, at)
     if form.links and model.true_value is not None:
         true = jnp.where(at.restores, jnp.max(excesses, initial=0), model.true_value)
-        allowed = 2 * (at.complementarity + unmet) + th.EXACT * (size + at.energy)
+        allowed = 2 * (at.complementarity + unmet) + th.EXACT * size + th.ROUNDING * at.energy
         is_tight &= jnp.abs(true - at.objective) <= allowed
     is_finite = jnp.isfinite(model.value + rough + gap + violation)
-    hidden += unmet
+    hidden = at.complementarity + unbalanced + unmet
     return Errors(primal, dual, gap, rough, rough_primal, violation, hidden, is_tight, is_finite)
 
 
