@@ -5,7 +5,7 @@ For a step s and the change of gradient y along it, the new H is `V H V' + s s' 
 
 | Form | Keeps | Used by |
 |---|---|---|
-| `factor_update` | B, where H = B B' | `Adaptive`, whose norm needs B and its inverse; `SQP` |
+| `factor_update` | B, where H = B B' | `Adaptive`, whose norm needs B and its inverse |
 | `Dense` | H | `Split`, whose steps a factor would slow by a fifth, or 60% if it has bounds |
 | `Limited` | the latest pairs (s, y) | `Split`, where H would be too large |
 

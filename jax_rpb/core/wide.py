@@ -68,6 +68,11 @@ class WideMethod(Method[Any], Generic[T]):
     def _model(oracle: Oracle, parameters: Parameters, question: PyTree) -> PyTree:
         """The rest. The parameters have been widened."""
 
+    @property
+    @abc.abstractmethod
+    def _matrix_size(self) -> int:
+        """The entries of the matrices in a step."""
+
     @abc.abstractmethod
     def _first(self, x0: Array, box: Box | None) -> T:
         """The state before any evaluation."""

@@ -43,8 +43,8 @@ def is_on_one_device(sharding: Any) -> bool:
     return isinstance(sharding, shardings.SingleDeviceSharding)
 
 
-def _quick_compiling() -> dict[str, Any]:
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+def _quick_compiling(level: int) -> dict[str, Any]:
+    options: dict[str, Any] = {"xla_backend_optimization_level": level}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     flags = os.environ.get("XLA_FLAGS", "")
@@ -53,7 +53,9 @@ def _quick_compiling() -> dict[str, Any]:
 
 # `compiler_options` for a program on small arrays on a CPU. They halve the first solve on JAX 0.10.
 # The user's `XLA_FLAGS` take precedence.
-QUICK_COMPILING = _quick_compiling()
+QUICK_COMPILING = _quick_compiling(1)
+# These halve it again, for a program that is so small that calling it costs more than running it.
+QUICKEST_COMPILING = _quick_compiling(0)
 
 
 def memory_maps_in_use() -> float:

@@ -13,7 +13,16 @@ from jax_rpb.program import kinks
 from jax_rpb.program.oracle import Oracle
 from jax_rpb.solve.constraints.penalty import derived
 from jax_rpb.solve.constraints.stages import ExactPenalty
-from jax_rpb.solve.plan import Phase, Plan, if_over_budget, if_stalled, if_undecided, if_unfinished
+from jax_rpb.solve.plan import (
+    Phase,
+    Plan,
+    first_settings,
+    if_over_budget,
+    if_stalled,
+    if_undecided,
+    if_unfinished,
+    main_settings,
+)
 from jax_rpb.solve.step.settings import Settings, checked_settings
 
 FEW_VARIABLES = 100  # up to which a bundle needs the fewer evaluations
@@ -25,6 +34,7 @@ SHORT_BUDGET, FEW_KINKS_EACH = 150, 4
 # of a first-order method does beside its evaluation.
 DEAREST_STEP, STEP_OVERHEAD = 8e9, 2e6
 MOST_UNCONSTRAINED = 1000  # variables
+FEW_BOUNDS = 20  # variables, past which bounds make the bundle slower than `Newton`
 NEWTON_BUDGET, USUAL_NEWTON_STEPS = 1000, 40
 SINGLE_EPS = 2.0**-23
 
@@ -96,24 +106,37 @@ def _newton_alone(oracle: Oracle, bundle: Settings, tol: Any) -> Plan:
     return (Phase(_with_method(bundle, Newton._of(oracle), tol)),)
 
 
-def _unconstrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
+def _split_then_newton(oracle: Oracle, plan: Plan, tol: Any) -> Plan:
     """`Split` is the quicker unless the loss is badly conditioned, which nothing shows beforehand.
 
     So it may spend what `Newton` would, and hands over if that is not enough.
     """
-    plan = _first_order(oracle, bundle, method, tol)
-    split = plan[0].method
-    if method is not None or not (isinstance(split, Settings) and isinstance(split.method, Split)):
-        return plan
-    reading = kinks.read(oracle)
-    if reading.curved or reading.opaque or not suits_newton(oracle, bundle):
-        return plan
-    found = cost.cost_of(oracle)
+    split, found = first_settings(plan), cost.cost_of(oracle)
     assert found is not None
     each = found.evaluation + cost.PRODUCT_SPEED * oracle.layout.size**2 / 4 + STEP_OVERHEAD
     budget = max(round(USUAL_NEWTON_STEPS * found.step / each), NEWTON_BUDGET)
-    newton = Phase(_with_method(bundle, Newton._of(oracle), tol), NEWTON_BUDGET, if_unfinished)
+    newton = Phase(_with_method(split, Newton._of(oracle), tol), NEWTON_BUDGET, if_unfinished)
     return Phase(split, budget), newton, Phase(split, condition=if_unfinished), *plan[1:]
+
+
+def _newton_then(oracle: Oracle, plan: Plan, tol: Any) -> Plan:
+    newton = _with_method(main_settings(plan), Newton._of(oracle), tol)
+    return (
+        Phase(newton, NEWTON_BUDGET),
+        dataclasses.replace(plan[0], condition=if_undecided),
+        *plan[1:],
+    )
+
+
+def _unconstrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
+    plan = _first_order(oracle, bundle, method, tol)
+    if method is not None or not _is_exact_enough(oracle, bundle) or kinks.read(oracle).opaque:
+        return plan
+    if isinstance(first_settings(plan).method, Split):
+        suits = not kinks.read(oracle).curved and suits_newton(oracle, bundle)
+        return _split_then_newton(oracle, plan, tol) if suits else plan
+    is_bounded = bundle.box is not None and oracle.layout.size > FEW_BOUNDS
+    return _newton_then(oracle, plan, tol) if is_bounded and suits_newton(oracle, bundle) else plan
 
 
 def _constrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
@@ -125,10 +148,9 @@ def _constrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, t
 
     penalised = derived(oracle).penalised.oracle
     stage = _first_order(penalised, dataclasses.replace(bundle, payload=count), method, tol, read)
-    if method is not None or not suits_newton(oracle, bundle):
-        return (Phase(ExactPenalty(stage, bundle.tol, is_first=True)),)
-    fallback = Phase(ExactPenalty(stage, bundle.tol, is_first=False), condition=if_undecided)
-    return Phase(_with_method(bundle, Newton._of(oracle), tol), NEWTON_BUDGET), fallback
+    suits = method is None and suits_newton(oracle, bundle)
+    plan = (Phase(ExactPenalty(stage, bundle.tol, is_first=not suits)),)
+    return _newton_then(oracle, plan, tol) if suits else plan
 
 
 def plan_for(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:

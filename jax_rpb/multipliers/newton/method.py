@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.core.domain import signs
-from jax_rpb.core.method import options
+from jax_rpb.core.method import options, reads_the_program
 from jax_rpb.core.wide import WideMethod
 from jax_rpb.multipliers.newton import start, step
 from jax_rpb.multipliers.newton import thresholds as th
@@ -37,6 +37,16 @@ class Newton(WideMethod[Iterate]):
     def _of(cls, oracle: Oracle, is_warm: bool = False) -> Self:
         return cls(_form=problem_of(oracle).form, _is_warm=is_warm)
 
+    @property
+    def _known_form(self) -> Form:
+        if self._form is None:
+            raise reads_the_program(self)
+        return self._form
+
+    @property
+    def _matrix_size(self) -> int:
+        return self._known_form.size * (self._known_form.size + self._known_form.rows)
+
     def _default_tol(self, eps: float) -> float:
         return DEFAULT_TOL
 
@@ -49,8 +59,7 @@ class Newton(WideMethod[Iterate]):
         return problem_of(oracle).model(parameters, question)
 
     def _first(self, x0: Array, box: Box | None) -> Iterate:
-        form, x0 = self._form, widening.widened(x0)
-        assert form is not None
+        form, x0 = self._known_form, widening.widened(x0)
         units, closeness = start.units_of(x0), 1.0 if form.is_quadratic else th.CURVED_CLOSENESS
         margins = th.INSET * units
         if self._is_warm:
@@ -64,5 +73,4 @@ class Newton(WideMethod[Iterate]):
     def _next(
         self, now: Iterate, fixed: Model, model: Model, tol: Array, start_size: Array
     ) -> Iterate:
-        assert self._form is not None
-        return step.advance(self._form, now, model.completed(fixed), tol, start_size)
+        return step.advance(self._known_form, now, model.completed(fixed), tol, start_size)

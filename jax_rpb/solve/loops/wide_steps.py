@@ -25,6 +25,8 @@ from jax_rpb.solve.step.handover import Handover
 from jax_rpb.solve.step.settings import Settings
 from jax_rpb.solve.step.wide_carry import WideCarry
 
+SMALL = 2000  # entries in the matrices of a step
+
 _cache = Recent(MOST_STEPS_KEPT)
 
 
@@ -36,10 +38,11 @@ class _Packed(NamedTuple):
     counts: Array  # the status, and that number
 
 
-def _jit(place: Any) -> Callable[..., Any]:
-    """Such a method spends its time in the libraries' matrix routines."""
-    options = internals.QUICK_COMPILING if is_on_cpu(place) else None
-    return functools.partial(jax.jit, compiler_options=options)
+def _jit(method: WideMethod[Any], place: Any) -> Callable[..., Any]:
+    """Such a method spends its time in the libraries' matrix routines, or if small in Python."""
+    is_small = method._matrix_size <= SMALL
+    options = internals.QUICKEST_COMPILING if is_small else internals.QUICK_COMPILING
+    return functools.partial(jax.jit, compiler_options=options if is_on_cpu(place) else None)
 
 
 def _request(carry: WideCarry) -> tuple[Array, PyTree]:
@@ -52,7 +55,10 @@ class _Step:
     def __init__(self, settings: Settings, given: Handover, value_dtype: np.dtype, place: Any):
         outputs = [jax.ShapeDtypeStruct((), dtype) for dtype in (value_dtype, np.int32)]
         first_carry = jax.jit(lambda *start: wide_carry.begun(*start, *outputs))
-        types, jit = first_carry.eval_shape(settings, given), _jit(place)
+        types, jit = (
+            first_carry.eval_shape(settings, given),
+            _jit(wide_carry.method_of(settings), place),
+        )
         packing, self.request = (
             WidePacking.of(types),
             WidePacking.of(jax.eval_shape(_request, types)),
@@ -81,7 +87,7 @@ class _Step:
 class _Loss:
     """The half that is compiled for each loss."""
 
-    def __init__(self, method: type[WideMethod[Any]], oracle: Oracle, place: Any) -> None:
+    def __init__(self, method: WideMethod[Any], oracle: Oracle, place: Any) -> None:
         def wide_fixed(parameters: Parameters, box: Box | None) -> tuple[Parameters, PyTree]:
             widened = widening.widened(parameters)
             return widened, method._fixed(oracle, widened, box)
@@ -93,7 +99,8 @@ class _Loss:
             self.replies = WidePacking.of(reply := found._replace(aux=None))
             return self.replies.pack(reply), found.aux
 
-        self.fixed, self._ask = _jit(place)(wide_fixed), _jit(place)(wide_loss, static_argnums=3)
+        jit = _jit(method, place)
+        self.fixed, self._ask = jit(wide_fixed), jit(wide_loss, static_argnums=3)
         self._compiled: Any = None
         self.is_pure = jaxprs.is_self_contained(oracle.program)
 
@@ -112,14 +119,14 @@ class WideSteps:
 
     def __init__(self, call: Call, settings: Settings, given: Handover) -> None:
         (program, parameters), place = call.loss, call.place
-        method, value_dtype = type(wide_carry.method_of(settings)), program.oracle.outputs[0].dtype
+        method, value_dtype = wide_carry.method_of(settings), program.oracle.outputs[0].dtype
         settings = dataclasses.replace(settings, layout=settings.layout.outline)
         where = (place, jax.default_device.value)
         # Before float64 is enabled, which would change the dtype of a number from Python or NumPy.
         parameters = [p if isinstance(p, Array) else jax.device_put(p, place) for p in parameters]
         given = given if place is None else given._replace(x=jax.device_put(given.x, place))
         self._loss: _Loss = program.compiled.find_or_make(
-            (method, *where), lambda: _Loss(method, program.oracle, place)
+            (type(method), *where), lambda: _Loss(method, program.oracle, place)
         )
         key = (jax.tree.structure(settings), value_dtype, *where, internals.settings_token())
         with jax.enable_x64(True):

@@ -113,7 +113,7 @@ def begun(settings: Settings, given: Handover, value_type: PyTree, aux_types: Py
 
 
 def ask(
-    method: type[WideMethod[Any]],
+    method: WideMethod[Any],
     oracle: Oracle,
     parameters: Parameters,
     widened: Parameters,
@@ -183,7 +183,7 @@ def stepping(
     oracle: Oracle, parameters: Parameters, settings: Settings
 ) -> Callable[[WideCarry], WideCarry]:
     """One evaluation and one step, traced together."""
-    method, widened = type(method_of(settings)), widening.widened(parameters)
+    method, widened = method_of(settings), widening.widened(parameters)
     fixed = method._fixed(oracle, widened, settings.box)
 
     def step(carry: WideCarry) -> WideCarry:
