@@ -18,7 +18,6 @@ class Report(NamedTuple):
     is_taken: Array
     is_answer: Array  # it is the one to report, even if another was lower
     is_feasible: Array  # the last that was taken is
-    is_suspect: Array  # the values there contradict the derivatives
     gap: Array
     residual: Array  # the norm of the Lagrangian's gradient
     multipliers: Array  # of the constraints

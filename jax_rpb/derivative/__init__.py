@@ -1,12 +1,12 @@
 """The derivative of a solve, by implicit differentiation that holds at kinks.
 
-`ending` gets a solution. `optimality` linearises it from the kinks that can be read, and `probing`
-from the smooth pieces of a loss with others. `rule` hands that to JAX. docs/derivatives.md has the
-whole account.
+`newton` linearises a solution with that method's system. Where it cannot, `ending` gets a solution,
+and `optimality` linearises it from the kinks that can be read, or `probing` from the smooth pieces
+of a loss with others. `rule` hands that to JAX. docs/derivatives.md has the whole account.
 """
 
 from jax_rpb.derivative.changes import Linearised
-from jax_rpb.derivative.ending import End, has_ended_well
+from jax_rpb.derivative.ending import End
 from jax_rpb.derivative.newton import from_newton, no_newton_state
 from jax_rpb.derivative.refusals import (
     Validity,
@@ -21,7 +21,6 @@ __all__ = [
     "Validity",
     "differentiable",
     "from_newton",
-    "has_ended_well",
     "must_probe",
     "no_newton_state",
     "of_unconstrained",

@@ -120,12 +120,9 @@ def _split_then_newton(oracle: Oracle, plan: Plan, tol: Any) -> Plan:
 
 
 def _newton_then(oracle: Oracle, plan: Plan, tol: Any) -> Plan:
-    newton = _with_method(main_settings(plan), Newton._of(oracle), tol)
-    return (
-        Phase(newton, NEWTON_BUDGET),
-        dataclasses.replace(plan[0], condition=if_undecided),
-        *plan[1:],
-    )
+    newton = Phase(_with_method(main_settings(plan), Newton._of(oracle), tol), NEWTON_BUDGET)
+    condition = if_undecided if oracle.is_constrained else if_unfinished
+    return newton, dataclasses.replace(plan[0], condition=condition), *plan[1:]
 
 
 def _unconstrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:

@@ -78,7 +78,7 @@ def _findings(
         is_stationary,
         is_stationary & (steering.shift > jnp.maximum(steering.damping, th.NEGATIVE_CURVATURE)),
         (now.waits > th.PATIENCE) | (~is_taken & is_inside & (steering.cuts >= most_cuts)),
-        is_taken & (size * max(form.eps**2, th.DIVERGENCE) > 1),
+        is_taken & is_inside & (size * max(form.eps**2, th.DIVERGENCE) > 1),
         form.is_quadratic & is_inside & can_restore & verdict.proves_infeasible(form, model, at),
     )
 
@@ -135,7 +135,7 @@ def checked(form: Form, model: Model, at: Assessed, now: Iterate) -> Iterate:
     return now._replace(
         status=first_status((holds, Status.CONVERGED), (~holds, Status.STALLED)),
         trial=now.centre,
-        report=now.report._replace(is_taken=no, is_answer=no, is_suspect=~holds),
+        report=now.report._replace(is_taken=no, is_answer=no),
     )
 
 
@@ -151,11 +151,12 @@ def judged(
 ) -> tuple[Iterate, Restart]:
     """With its status and its report."""
     course, is_first = before.course, before.stage == int(Stage.START)
-    is_feasible = errors.violation <= max(th.EXACT, form.eps)
+    is_active = before.stage == int(Stage.ACTIVE)  # on a wrong active set, a point may be wild
+    is_feasible = errors.violation <= form.feasibility
     is_feasible = jnp.where(is_taken, is_feasible, before.report.is_feasible)
     size = numerics.size_of(at.point.variables[: form.unknowns]) / start_size
     now = before._replace(report=before.report._replace(is_taken=is_taken, is_feasible=is_feasible))
-    now = _waited(at, errors, is_taken & (before.stage != int(Stage.ACTIVE)), now)
+    now = _waited(at, errors, is_taken & ~is_active, now)
     found = _findings(form, model, at, errors, tol, size, now)
 
     # Far away, the limits are met to the rounding of terms that dwarf them.
@@ -165,7 +166,11 @@ def judged(
     restores = ~is_feasible & (found.is_stuck | found.is_hopeless) & ~is_solved
     restores &= ~(form.is_quadratic & was_feasible)
     restores = (restores | (found.has_diverged & ~was_feasible)) & ~course.restores
-    resumes = course.restores & is_feasible
+    # The least violation proves nothing if it is the rounding of the rows that cause it.
+    rounding = (
+        form.feasibility * jnp.abs(at.point.multipliers) @ (at.strict.conditions * form.is_limit)
+    )
+    resumes = course.restores & (is_feasible | (is_solved & (at.objective <= rounding)))
     is_loose = form.repeated(jnp.ones(form.links, bool)) & ~course.is_concave
     holds_kinks = found.is_stationary & ~is_feasible & ~course.restores
     holds_kinks = jnp.any(is_loose) & (
@@ -180,7 +185,7 @@ def judged(
     is_falling = is_feasible & errors.is_tight & (at.objective < 0) & ~course.restores
     status = first_status(
         (is_solved & is_feasible & ~course.restores, Status.CONVERGED),
-        (is_solved & ~is_feasible & course.restores, Status.INFEASIBLE),
+        (is_solved & course.restores & ~resumes, Status.INFEASIBLE),
         (found.has_diverged & was_feasible & is_falling, Status.UNBOUNDED),
     )
     is_answer = status != int(Status.RUNNING)
@@ -195,11 +200,9 @@ def judged(
     floors = now.scale._replace(dual=th.MEMORY * at.scale.dual)
     now = now._replace(
         status=status,
-        scale=numerics.select(is_taken, floors, now.scale),
+        scale=numerics.select(is_taken & ~is_active, floors, now.scale),
         course=course._replace(was_feasible=was_feasible),
-        report=Report(
-            is_taken, is_answer, is_feasible, is_taken & False, errors.hidden, residual, multipliers
-        ),
+        report=Report(is_taken, is_answer, is_feasible, errors.hidden, residual, multipliers),
     )
 
     return now, Restart(

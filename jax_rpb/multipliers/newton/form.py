@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.program.kinks.epigraph import Block, Run
 
 
@@ -106,6 +107,11 @@ class Form:
     is_quadratic: bool  # the rows are affine, and the loss quadratic
     is_in_doubt: bool  # its derivatives may not be those of its values
     eps: float  # of the caller's numbers
+
+    @property
+    def feasibility(self) -> float:
+        """The relative violation that counts as none."""
+        return max(th.EXACT, self.eps)
 
     @property
     def sides(self) -> int:

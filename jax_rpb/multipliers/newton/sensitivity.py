@@ -1,5 +1,6 @@
 """How a solution moves when its optimality conditions do: one more solve with Newton's system."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed, Residuals
 from jax_rpb.multipliers.newton.form import Form, Matrices, Point, joined
 from jax_rpb.multipliers.newton.system import Refined, System
+from jax_rpb.multipliers.newton.verdict import largest_share
 
 
 class _Vector(NamedTuple):
@@ -58,32 +60,21 @@ def _solved(system: System, flat: Array, target: _Vector) -> _Vector:
     def shortest(variables: Array) -> Array:
         return variables - flat @ (variables @ flat)
 
-    given = Residuals(
-        -shortest(target.variables), -target.levels, -target.weights, -target.multipliers
-    )
+    given = Residuals(shortest(target.variables), target.levels, target.weights, target.multipliers)
+    given = jax.tree.map(jnp.negative, given)
 
     def one_round(number: Array, now: tuple[Refined, Point]) -> tuple[Refined, Point]:
-        last = now[0]
-        return system.refined(
-            last, given._replace(conditions=given.conditions * (number == 0))
-        ), last.step
+        anew = given._replace(conditions=given.conditions * (number == 0))
+        return system.refined(now[0], anew), now[0].step
 
-    nothing = system.no_step()
-    (step, drift), before = jax.lax.fori_loop(
-        0, th.DERIVATIVE_ROUNDS, one_round, (nothing, nothing.step)
+    first = system.no_step(), system.no_step().step
+    (step, drift), before = jax.lax.fori_loop(0, th.DERIVATIVE_ROUNDS, one_round, first)
+    variables, last_change = shortest(step.variables), shortest(step.variables - before.variables)
+    missed = largest_share([last_change, drift], [sizes.variables, sizes.conditions])
+    holds = missed <= th.DERIVATIVE_MISS * largest_share(
+        [variables, given.variables, given.levels, given.conditions],
+        [sizes.variables, sizes.slopes, sizes.weights, sizes.conditions],
     )
-    variables = shortest(step.variables)
-    moved = [
-        shortest(step.variables - before.variables) / sizes.variables,
-        drift / sizes.conditions,
-    ]
-    whole = [
-        variables / sizes.variables,
-        given.variables / sizes.slopes,
-        given.levels / sizes.weights,
-    ]
-    whole.append(given.conditions / sizes.conditions)
-    holds = jnp.max(jnp.abs(joined(moved))) <= th.DERIVATIVE_MISS * jnp.max(jnp.abs(joined(whole)))
     found = _Vector(variables, step.levels, step.weights, step.multipliers)
     return jax.tree.map(lambda part: jnp.where(holds, part, jnp.nan), found)
 
@@ -91,12 +82,17 @@ def _solved(system: System, flat: Array, target: _Vector) -> _Vector:
 def response(
     form: Form, matrices: Matrices, at: Assessed, changes: Residuals
 ) -> tuple[Array, Array]:
-    """The tangents of the variables and the multipliers, given those of the residuals."""
+    """The tangents of the variables and the multipliers, given those of the residuals.
+
+    `at` has no barriers.
+    """
     zero = jnp.zeros_like(at.objective)
     system = System.of(
         form, matrices, at, zero + th.SOFTNESS[1], th.DERIVATIVE_PROXIMAL, zero, zero
     )
-    flat, is_held = _flat_directions(system), at.modes.barrier | at.modes.equality | form.is_tail
+    # Refinement takes out any shift, or fails.
+    system = dataclasses.replace(system, factor=system.factor._replace(shift=zero))
+    flat, is_held = _flat_directions(system), at.modes.equality | form.is_tail
     parts = _Vector(changes.variables, changes.levels, changes.links, changes.conditions * is_held)
     target, parted = ravel_pytree(parts)
 

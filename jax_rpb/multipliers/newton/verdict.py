@@ -25,14 +25,14 @@ class Errors(NamedTuple):
     is_finite: Array
 
 
-def _largest(residuals: list[Array], sizes: list[Array]) -> Array:
+def largest_share(residuals: list[Array], sizes: list[Array]) -> Array:
     return jnp.max(jnp.abs(joined(residuals)) / joined(sizes))
 
 
 def _relative(at: Assessed, sizes: Sizes) -> tuple[Array, Array]:
     left = at.residuals
-    primal = _largest([left.conditions, left.links], [sizes.conditions, sizes.links])
-    return primal, _largest([left.variables, left.levels], [sizes.slopes, sizes.weights])
+    primal = largest_share([left.conditions, left.links], [sizes.conditions, sizes.links])
+    return primal, largest_share([left.variables, left.levels], [sizes.slopes, sizes.weights])
 
 
 def _loss_size(form: Form, model: Model, at: Assessed) -> Array:

@@ -48,7 +48,6 @@ class WideCarry(NamedTuple):
     nit: Array
     best: _Best
     first_value: Array
-    suspect: Array
     latest: Rows
     rows: Rows | None = None
 
@@ -71,7 +70,7 @@ class WideCarry(NamedTuple):
                 best.certificate,
                 None,
             ),
-            _suspect=self.suspect,
+            _suspect=jnp.asarray(given.suspect),
             _method=jnp.int32(code),
             violation=jnp.zeros((), dtype),
             multipliers=(best.multipliers,) if best.multipliers.size else (),
@@ -105,11 +104,9 @@ def begun(settings: Settings, given: Handover, value_type: PyTree, aux_types: Py
     best = _Best(x0, value + jnp.inf, aux, infinite, multipliers, Certificate(*[infinite] * 3))
     row = History(x0, zero, zero, zero > 0, zero, zero, zero)
     status = first_status() if box is None else first_status((box.is_empty, Status.INFEASIBLE))
-    nfev, nit, suspect = map(jnp.asarray, (given.nfev, given.nit, given.suspect))
+    nfev, nit = jnp.asarray(given.nfev), jnp.asarray(given.nit)
     latest, size = Rows(row, jnp.int32(settings.method_code), None), numerics.size_of(first_start)
-    return WideCarry(
-        iterate, settings, size, trial, status, nfev, nit, best, infinite, suspect, latest
-    )
+    return WideCarry(iterate, settings, size, trial, status, nfev, nit, best, infinite, latest)
 
 
 def ask(
@@ -173,7 +170,6 @@ def tell(carry: WideCarry, fixed: PyTree, evaluated: Evaluated) -> WideCarry:
         nit=carry.nit + (is_best & ~is_first),
         best=best,
         first_value=jnp.where(is_first, at_trial, carry.first_value),
-        suspect=carry.suspect | report.is_suspect,
         latest=latest,
         rows=carry.rows and carry.rows.with_row(carry.nfev, latest),
     )
