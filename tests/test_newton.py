@@ -50,6 +50,10 @@ MODELS = {
         lambda xp, x: largest(xp, xp.abs(residuals(x)), 3) - xp.min(x),
         lambda xp, x: largest(xp, 5 * x, 2),
     ),
+    "the largest of some norms": (
+        lambda xp, x: xp.max(xp.hstack([conic.norm(xp, x - row) for row in ROWS])),
+        lambda xp, x: xp.sum(-9 * x),
+    ),
     "curved pieces": (
         lambda xp, x: xp.max(xp.exp(residuals(x))),
         lambda xp, x: 9 * conic.squares(xp, x),
@@ -110,6 +114,15 @@ def test_a_narrow_contradiction_is_infeasible_even_if_the_loss_falls_along_it(si
     solution = newton(lambda x, c: c @ x, np.zeros(2), np.array([1.0, sign]), constraints=limits)
     assert solution.status == rpb.Status.INFEASIBLE
     assert_allclose(solution.violation, 5e-5, rtol=1e-2)
+
+
+def test_rows_that_meet_far_away_only_through_their_rounding_are_infeasible(float32):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        rows, cost = rng.normal(size=(12, 8)), rng.uniform(size=8)
+        rows[-1] = -rows[:2].mean(0)
+        upper = np.r_[rows[:2].sum(1), np.full(9, np.inf), rows[-1].sum() - 0.01]
+        assert linear_program(cost, rows, upper, np.float32).status == rpb.Status.INFEASIBLE, seed
 
 
 def test_equalities_that_only_rounding_contradicts_are_met(float32):

@@ -8,6 +8,7 @@ from typing import Any
 from jax_rpb.core.method import Method
 from jax_rpb.inexactness import AUTO
 from jax_rpb.multipliers.newton import Newton, cost
+from jax_rpb.multipliers.newton.problem import problem_of
 from jax_rpb.multipliers.split import Split
 from jax_rpb.program import kinks
 from jax_rpb.program.oracle import Oracle
@@ -87,7 +88,7 @@ def _first_order(
     return Phase(split), Phase(bundle, condition=if_stalled)
 
 
-def suits_newton(oracle: Oracle, settings: Settings) -> bool:
+def _is_affordable(oracle: Oracle, settings: Settings) -> bool:
     """Without constraints there is a good way that needs no matrix, so it must be a small one."""
     has_room = oracle.is_constrained or oracle.layout.size <= MOST_UNCONSTRAINED
     if not (has_room and _is_exact_enough(oracle, settings)):
@@ -95,6 +96,11 @@ def suits_newton(oracle: Oracle, settings: Settings) -> bool:
     if (found := cost.cost_of(oracle)) is None:
         return False
     return found.step <= DEAREST_STEP and cost.refusal(oracle) is None
+
+
+def newton_can_finish(oracle: Oracle, settings: Settings) -> bool:
+    """Wherever another method could. It cannot land on a kink that may be concave."""
+    return _is_affordable(oracle, settings) and not problem_of(oracle).epigraph.has_kink_in_a_norm
 
 
 def _newton_alone(oracle: Oracle, bundle: Settings, tol: Any) -> Plan:
@@ -130,10 +136,11 @@ def _unconstrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None,
     if method is not None or not _is_exact_enough(oracle, bundle) or kinks.read(oracle).opaque:
         return plan
     if isinstance(first_settings(plan).method, Split):
-        suits = not kinks.read(oracle).curved and suits_newton(oracle, bundle)
+        suits = not kinks.read(oracle).curved and newton_can_finish(oracle, bundle)
         return _split_then_newton(oracle, plan, tol) if suits else plan
     is_bounded = bundle.box is not None and oracle.layout.size > FEW_BOUNDS
-    return _newton_then(oracle, plan, tol) if is_bounded and suits_newton(oracle, bundle) else plan
+    suits = is_bounded and newton_can_finish(oracle, bundle)
+    return _newton_then(oracle, plan, tol) if suits else plan
 
 
 def _constrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
@@ -145,7 +152,7 @@ def _constrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, t
 
     penalised = derived(oracle).penalised.oracle
     stage = _first_order(penalised, dataclasses.replace(bundle, payload=count), method, tol, read)
-    suits = method is None and suits_newton(oracle, bundle)
+    suits = method is None and _is_affordable(oracle, bundle)
     plan = (Phase(ExactPenalty(stage, bundle.tol, is_first=not suits)),)
     return _newton_then(oracle, plan, tol) if suits else plan
 

@@ -158,6 +158,6 @@ def linearised(
 ) -> Linearised:
     main = main_settings(inputs.plan)
     probes = derivative.must_probe(oracle, main.domain, main.noise is not None)
-    if isinstance(main.method, Newton) or (not probes and choice.suits_newton(oracle, main)):
+    if isinstance(main.method, Newton) or (not probes and choice.newton_can_finish(oracle, main)):
         return _from_newton(oracle, parameters, inputs, switches)
     return _without_newton(oracle, parameters, inputs, switches, probes)

@@ -151,6 +151,7 @@ def _sizes(
         )
         groups = jnp.abs(weights) + form.repeated(slopes[form.nested])
         groups = jnp.where(groups > 0, groups, form.largest(multipliers))
+        multipliers = jnp.maximum(multipliers, form.of_groups(groups))
         links = variables[form.nested] + form.summed(form.largest(conditions))
         return Sizes(variables, slopes, conditions, links, multipliers, groups)
 

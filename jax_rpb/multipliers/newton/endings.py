@@ -45,7 +45,8 @@ def _is_stationary(form: Form, now: Iterate, errors: Errors, tol: Array) -> Arra
     is_active, steering = now.stage == int(Stage.ACTIVE), now.steering
     primal = jnp.where(is_active, th.EXACT_PRIMAL, jnp.clip(tol, th.EXACT_PRIMAL, th.EXACT))
     holds = (errors.primal <= jnp.maximum(primal, form.eps)) & (errors.gap <= tol)
-    holds &= errors.dual <= jnp.where(is_active, th.EXACT, jnp.maximum(tol, th.EXACT))
+    dual = jnp.where(is_active, th.EXACT, jnp.maximum(tol, th.EXACT))
+    holds &= errors.dual <= dual + form.slope_rounding(now.course.restores)
     return holds & (is_active | (steering.attempts >= th.LEAST_ATTEMPTS))
 
 
@@ -56,7 +57,7 @@ def _waited(at: Assessed, errors: Errors, counts: Array, now: Iterate) -> Iterat
     margins = jnp.array([th.GAIN, th.OBJECTIVE_GAIN, th.GAIN, th.GAIN]) * jnp.abs(found)
     matter = [
         counts,
-        errors.violation < th.NEARLY_FEASIBLE,
+        (errors.violation < th.NEARLY_FEASIBLE) | at.restores,
         at.complementarity > th.ROUNDING * at.energy,
         errors.rough_primal > th.EXACT,
     ]
@@ -170,7 +171,7 @@ def judged(
     rounding = (
         form.feasibility * jnp.abs(at.point.multipliers) @ (at.strict.conditions * form.is_limit)
     )
-    resumes = course.restores & (is_feasible | (is_solved & (at.objective <= rounding)))
+    resumes = course.restores & (is_feasible | (is_solved & (at.objective <= th.PROOF * rounding)))
     is_loose = form.repeated(jnp.ones(form.links, bool)) & ~course.is_concave
     holds_kinks = found.is_stationary & ~is_feasible & ~course.restores
     holds_kinks = jnp.any(is_loose) & (

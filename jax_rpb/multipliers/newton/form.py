@@ -114,6 +114,18 @@ class Form:
         return max(th.EXACT, self.eps)
 
     @property
+    def is_coarse(self) -> bool:
+        """Whether the rounding of the caller's numbers exceeds the method's own tolerances."""
+        return self.eps > th.EXACT
+
+    def slope_rounding(self, restores: Array) -> Array:
+        """The relative slope that counts as none, beyond the usual.
+
+        Rows that contradict one another are not quite parallel once rounded, and meet far away.
+        """
+        return jnp.where(restores, th.ROUNDED_SLOPE * self.eps, 0)
+
+    @property
     def sides(self) -> int:
         return 2 * (self.size + self.constraints)
 

@@ -14,7 +14,7 @@ from jax_rpb.multipliers.newton import system as systems
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed, Residuals
 from jax_rpb.multipliers.newton.form import Form, Matrices, Point, joined
-from jax_rpb.multipliers.newton.system import Refined, System
+from jax_rpb.multipliers.newton.system import Refined, Regularisation, System
 from jax_rpb.multipliers.newton.verdict import largest_share
 
 
@@ -87,11 +87,9 @@ def response(
     `at` has no barriers.
     """
     zero = jnp.zeros_like(at.objective)
-    system = System.of(
-        form, matrices, at, zero + th.SOFTNESS[1], th.DERIVATIVE_PROXIMAL, zero, zero
-    )
+    given = Regularisation(zero + th.SOFTNESS[1], th.DERIVATIVE_PROXIMAL, zero, zero)
     # Refinement takes out any shift, or fails.
-    system = dataclasses.replace(system, factor=system.factor._replace(shift=zero))
+    system = dataclasses.replace(System.of(form, matrices, at, given, zero), added=zero)
     flat, is_held = _flat_directions(system), at.modes.equality | form.is_tail
     parts = _Vector(changes.variables, changes.levels, changes.links, changes.conditions * is_held)
     target, parted = ravel_pytree(parts)

@@ -43,9 +43,14 @@ def _balanced(form: Form, matrices: Matrices, weights: Array) -> Array:
         return jnp.where(values > 0, values / _typical(values, ~form.last), otherwise)
 
     def improved(_: Array, units: Array) -> Array:
-        columns = numerics.ratio(1, matrices.abs_jacobian @ units) @ matrices.abs_jacobian * units
+        """A pass of Ruiz's. A nested kink has the unit of its pieces."""
+        entries = matrices.abs_jacobian * units
+        rows = jnp.max(entries, 1)
+        columns = jnp.max(entries * numerics.ratio(1, rows)[:, None], 0, initial=0)
         curvatures = jnp.diagonal(matrices.abs_hessian) * units**2
-        return units / jnp.sqrt(relative(relative(columns) + jnp.sqrt(relative(curvatures)), 1))
+        own = form.at_nested(form.summed(form.largest(form.widest(units, rows))))
+        units /= jnp.sqrt(relative(relative(columns) + jnp.sqrt(relative(curvatures)), 1))
+        return jnp.where(own > 0, own, units)
 
     # Where few rows tie the variables together, only the loss relates their units.
     on_rows = form.backward(form.of_groups(jnp.abs(weights)), jnp.zeros((), bool))[1]
@@ -115,9 +120,11 @@ def _scale(
     values, is_present = values_of(form, model, exact, jnp.zeros((), bool))
     violation = jnp.max(jnp.where(form.is_limit & is_present, values, 0))
     _, gradient, weights = objective_of(form, model, exact, restores)
-    units = _balanced(form, matrices, model.weights) if form.is_quadratic else given
-    if not form.is_quadratic:
-        units = jnp.where(np.arange(form.size) < form.unknowns, given, units_of(model.variables))
+    if form.is_quadratic:
+        units = _balanced(form, matrices, model.weights)
+    else:
+        others = jnp.maximum(units_of(model.variables), jnp.min(given[: form.unknowns]))
+        units = jnp.where(np.arange(form.size) < form.unknowns, given, others)
     row_units, curvatures = _row_units(form, matrices, units), matrices.abs_hessian @ units
     primal = jnp.ones_like(violation)
     if form.is_quadratic:

@@ -13,7 +13,7 @@ from jax_rpb.multipliers.newton.conditions import Assessed, assessed
 from jax_rpb.multipliers.newton.direction import Direction, direction, pairs_in
 from jax_rpb.multipliers.newton.form import Form, Model, Point
 from jax_rpb.multipliers.newton.iterate import Iterate, Stage, Steering, code
-from jax_rpb.multipliers.newton.system import System
+from jax_rpb.multipliers.newton.system import Regularisation, System
 from jax_rpb.multipliers.newton.verdict import Errors
 from jax_rpb.solution import Status
 
@@ -55,6 +55,22 @@ def _damping(steering: Steering, errors: Errors) -> Array:
     return jnp.minimum(damping, th.MOST_DAMPING * errors.rough)
 
 
+def _regularisation(form: Form, at: Assessed, errors: Errors, now: Iterate) -> Regularisation:
+    course, is_damped = now.course, now.course.is_curved & (now.stage != int(Stage.ACTIVE))
+    # Rounded limits may contradict one another. A softer system lets the multipliers bear that.
+    softest = max(th.SOFTNESS[1], th.SOFTNESS_IN_EPS * form.eps)
+    # With no loss to hold them, the barriers would push the variables so far that the rounding of
+    # the rows hid their violation.
+    radii = jnp.abs(course.origin) + now.scale.first * now.scale.units
+    anchors = at.complementarity / pairs_in(form, at) / radii**2
+    return Regularisation(
+        jnp.clip(errors.rough_primal, th.SOFTNESS[0], softest),
+        th.PROXIMAL + th.ROUNDED_PROXIMAL * form.slope_rounding(course.restores),
+        jnp.where(is_damped, _damping(now.steering, errors), 0),
+        jnp.where(course.restores & form.is_coarse & ~form.last, anchors, 0),
+    )
+
+
 def _least_mu(form: Form, at: Assessed, errors: Errors, is_curved: Array) -> Array:
     """A curved problem jams against its barriers if they fall faster than its residuals."""
     count, left = pairs_in(form, at), at.residuals
@@ -76,16 +92,11 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
     """From the trial point, which has been taken."""
     is_active, is_first = now.stage == int(Stage.ACTIVE), now.stage == int(Stage.START)
     steering, course = now.steering, now.course
-    damping = jnp.where(is_active | ~course.is_curved, 0, _damping(steering, errors))
-    # Rounded limits may contradict one another. A softer system lets the multipliers bear that.
-    most = max(th.SOFTNESS[1], th.SOFTNESS_IN_EPS * form.eps)
-    softness = jnp.clip(errors.rough_primal, th.SOFTNESS[0], most)
-    system = System.of(
-        form, model.matrices, at, softness, th.PROXIMAL, damping, steering.last_shift
-    )
+    given = _regularisation(form, at, errors, now)
+    system = System.of(form, model.matrices, at, given, steering.last_shift)
     shift = system.factor.shift
     jumps = is_first & ~course.is_curved & (shift < th.NEGATIVE_CURVATURE)
-    jumps &= course.closeness == 1
+    jumps &= (course.closeness == 1) & ~(course.restores & form.is_coarse)
     least_mu = _least_mu(form, at, errors, course.is_curved)
     rounds = 2 + (is_active | (errors.rough < th.REFINED_BELOW)).astype(jnp.int32)
     way = direction(system, model, least_mu, jumps, course.is_curved, rounds)
@@ -113,9 +124,9 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
         steering=Steering(
             primal,
             jnp.zeros_like(steering.cuts),
-            damping,
+            given.damping,
             shift,
-            jnp.where(shift > damping, shift, steering.last_shift),
+            jnp.where(shift > given.damping, shift, steering.last_shift),
             jnp.where(attempts, th.ATTEMPT_FALL * expected, steering.attempt_below),
             steering.attempts + attempts,
             jnp.where(is_active, steering.active_steps + 1, 0),

@@ -37,10 +37,10 @@ def inside(form: Form, at: Assessed) -> tuple[Array, Array]:
     return slacks, multipliers
 
 
-def stiffness_of(form: Form, at: Assessed, regularisation: Array) -> Stiffness:
+def stiffness_of(form: Form, at: Assessed, softening: Array) -> Stiffness:
     barrier, equality = at.modes
     # A bound touches the diagonal alone, where no stiffness is too large.
-    softness = jnp.where(form.is_bound, th.BOUND_SOFTNESS * equality, regularisation)
+    softness = jnp.where(form.is_bound, th.BOUND_SOFTNESS * equality, softening)
     # Restoration must resolve the violation, also in a row whose terms dwarf it.
     finest = jnp.where(
         at.restores & form.is_limit, th.RESTORED_RANGE * at.sizes.variables[-1], jnp.inf
@@ -78,7 +78,7 @@ class Reduced(NamedTuple):
 
 
 def reduced(
-    form: Form, matrices: Matrices, at: Assessed, stiffness: Stiffness, regularisation: Array
+    form: Form, matrices: Matrices, at: Assessed, stiffness: Stiffness, softening: Array
 ) -> Reduced:
     scalars = jnp.pad(stiffness.scalars, (0, form.conditions - form.scalars))
     (lower, upper), *blocks = form.parted(scalars)
@@ -106,7 +106,7 @@ def reduced(
         totals.append(total)
 
     links = form.summed(jnp.concatenate(follows)) - jnp.eye(form.links, n, form.nested.start)
-    softness = (at.sizes.variables / at.sizes.slopes)[form.nested] * regularisation
+    softness = (at.sizes.variables / at.sizes.slopes)[form.nested] * softening
     link_stiffness = 1 / (form.summed(1 / joined(totals)) + softness)
     tall = jnp.concatenate([*(part.reshape(-1, n) for part in rows), links])
     diagonal = both[:n] + room * form.last
@@ -128,6 +128,15 @@ class Refined(NamedTuple):
     drift: Array  # by which regularisation has let each condition miss its aim
 
 
+class Regularisation(NamedTuple):
+    """Refinement takes out the first two. The others shorten the step."""
+
+    softness: Array  # of the conditions
+    proximity: Array | float  # of the variables
+    damping: Array  # the least shift
+    anchors: Array | float  # a curvature for each variable
+
+
 @dataclass(frozen=True)
 class System:
     form: Form
@@ -136,33 +145,22 @@ class System:
     stiffness: Stiffness
     reduced: Reduced
     factor: dense.Factor
-    metric: Array  # in which the factor's shift is measured
+    added: Array  # to the Hessian's diagonal
 
     @classmethod
     def of(
-        cls,
-        form: Form,
-        matrices: Matrices,
-        at: Assessed,
-        regularisation: Array,
-        proximity: float,
-        damping: Array,
-        last_shift: Array,
+        cls, form: Form, matrices: Matrices, at: Assessed, given: Regularisation, last_shift: Array
     ) -> "System":
-        stiffness = stiffness_of(form, at, regularisation)
-        left = reduced(form, matrices, at, stiffness, regularisation)
-        diagonal = left.diagonal + proximity * at.sizes.slopes / at.sizes.variables
+        stiffness = stiffness_of(form, at, given.softness)
+        left = reduced(form, matrices, at, stiffness, given.softness)
+        matrix = left.matrix(curvature_factor(form, at.restores) * matrices.hessian)
+        diagonal = left.diagonal + given.proximity * at.sizes.slopes / at.sizes.variables
         # One energy for all, or a variable with no slope would need a shift that stops the rest.
-        energies = at.sizes.slopes * at.radii
-        metric = jnp.mean(jnp.sqrt(energies[:-1])) ** 2 / at.radii**2
-        factor = dense.factored(
-            left.matrix(curvature_factor(form, at.restores) * matrices.hessian),
-            diagonal,
-            metric,
-            damping,
-            last_shift,
+        metric = jnp.mean(jnp.sqrt((at.sizes.slopes * at.radii)[:-1])) ** 2 / at.radii**2
+        factor = dense.factored(matrix, diagonal + given.anchors, metric, given.damping, last_shift)
+        return cls(
+            form, matrices, at, stiffness, left, factor, given.anchors + factor.shift * metric
         )
-        return cls(form, matrices, at, stiffness, left, factor, metric)
 
     def _regularised(self, given: Residuals) -> Point:
         """The step that removes these residuals, but for the regularisation."""
@@ -195,7 +193,7 @@ class System:
         form, step = self.form, last.step
         on_variables, on_rows, on_levels = form.backward(step.multipliers, self.at.restores)
         curved = curvature_factor(form, self.at.restores) * (self.matrices.hessian @ step.variables)
-        curved += self.factor.shift * self.metric * step.variables
+        curved += self.added * step.variables
         slopes = curved + on_variables + on_rows @ self.matrices.jacobian
         left = Residuals(
             given.variables + slopes - form.at_nested(step.weights),

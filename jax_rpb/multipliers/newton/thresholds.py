@@ -19,6 +19,7 @@ LEAST_CENTRAL, MOST_CENTRAL = 0.01, 10.0  # a pair's product then, over the usua
 # Regularisation. With more, refinement is slow; with less, the matrix loses the loss's curvature.
 PROXIMAL = 1e-9
 SOFTNESS, SOFTNESS_IN_EPS = (1e-9, 1e-7), 10.0  # its range; and its most, in the caller's eps
+ROUNDED_PROXIMAL = 10.0  # in restoration, times a slope that counts as none
 BOUND_SOFTNESS = 1e-15
 RESTORED_RANGE = 1e3  # violations: the most that a row's size counts for in restoration
 
@@ -48,6 +49,8 @@ TIE = 1e-8
 EXACT, EXACT_PRIMAL = 1e-10, 1e-12
 NEGATIVE_CURVATURE = 1e-5  # the shift that shows it
 FARKAS = 10.0  # sizes of x, within which the multipliers must rule out a feasible point
+ROUNDED_SLOPE = 2.0  # in the caller's eps
+PROOF = 4.0  # roundings of its rows, that the least violation must exceed
 DIVERGENCE, FAR = 1e-20, 1e3  # the start's size over x's; and x's over the start's
 CHECK_DISTANCE, CHECK_MISS = 1e-5, 1e-3
 

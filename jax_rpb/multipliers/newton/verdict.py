@@ -53,7 +53,8 @@ def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
     unmet = jnp.abs(point.multipliers @ left.conditions + point.weights @ left.links)
     unbalanced = jnp.abs(left.variables) @ strict.variables
     # Limits that were rounded to float32 may contradict one another by as much.
-    beyond_rounding = unbalanced + unmet * (form.eps < th.EXACT) - th.LEAST_GAP * at.energy
+    beyond_rounding = unbalanced + unmet * (not form.is_coarse)
+    beyond_rounding -= (th.LEAST_GAP + form.slope_rounding(at.restores)) * at.energy
     size = _loss_size(form, model, at)
     gap = (at.complementarity + jnp.maximum(beyond_rounding, 0)) / size
     rough_gap = at.complementarity / jnp.minimum(size, at.energy + at.scale.energy)
@@ -67,7 +68,9 @@ def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
     is_tight = ~is_on_concave_kink(form, at)
     if form.links and model.true_value is not None:
         true = jnp.where(at.restores, jnp.max(excesses, initial=0), model.true_value)
-        allowed = 2 * (at.complementarity + unmet) + th.EXACT * size + th.ROUNDING * at.energy
+        allowed = 2 * (at.complementarity + unmet) + th.EXACT * size
+        terms = at.energy + jnp.where(at.restores, jnp.max(strict.conditions * form.is_limit), 0)
+        allowed += jnp.clip(primal, th.ROUNDING, form.feasibility) * terms
         is_tight &= jnp.abs(true - at.objective) <= allowed
     is_finite = jnp.isfinite(model.value + rough + gap + violation)
     hidden = at.complementarity + unbalanced + unmet

@@ -27,6 +27,8 @@ from jax_rpb.program.kinks.rewriting import Rewriting, rewritten
 from jax_rpb.program.kinks.sets import Ball, Diamond, Interval, Simplex
 from jax_rpb.program.oracle import Oracle, Parameters
 
+LEAST_NORM = 1e-18  # float32 can hold its square, and the program is run in float64
+
 
 class Block(NamedTuple):
     """Groups of one kind. Their pieces make a matrix, with a column for each group."""
@@ -125,6 +127,12 @@ def _nested(steps: list[Node], rewriting: Rewriting, degrees: dict[Node, float])
     return found
 
 
+def _is_two_sided(kink: Kink) -> bool:
+    """Whether it falls as its argument rises, on one side."""
+    over = kink.over if isinstance(kink, Support) else None
+    return isinstance(over, Interval | Diamond) or (isinstance(over, Ball) and not over.one_sided)
+
+
 def _has_own_rule(node: Node) -> bool:
     if node.equation is None or not node.slopes or operations.is_smooth_rule(node.params):
         return False
@@ -166,6 +174,9 @@ class Epigraph:
         rows = (*roots[1:], *(a for node in kinks for a in node.inputs))
         self.rows_are_affine = all(degrees.get(row, 0) <= 1 for row in rows)
         self.is_quadratic = self.rows_are_affine and degrees[roots[0]] <= 2
+        inner = [a for node, kink in kinks.items() if _is_two_sided(kink) for a in node.inputs]
+        # Such a kink is convex on one side of the other and concave on the other side.
+        self.has_kink_in_a_norm = not kinks.keys().isdisjoint(_in_order(inner))
         # Its derivatives are not sure to be those of its values.
         self.is_in_doubt = rewriting.opaque or any(map(_has_own_rule, self._steps))
 
@@ -199,7 +210,7 @@ class Epigraph:
                 holds = jnp.all(jnp.stack([jnp.all(weight >= 0) for weight in operands[1:]]))
                 values[node] = operands[0] * jnp.where(holds, 1, jnp.nan).astype(node.aval.dtype)
             elif node.op == "unsmoothed":
-                values[node] = node.apply(*operands, second_order=True)
+                values[node] = node.apply(*operands, least=LEAST_NORM)
             else:
                 values[node] = node.apply(*operands)
         objective, *rows = prepared((values[root] for root in roots), variables.dtype)

@@ -123,8 +123,11 @@ class Kink(abc.ABC):
     ) -> Envelope:
         """`envelope`, twice differentiable by the values and the estimate."""
 
-    def second_order_exact(self, values: list[Array]) -> Array:
-        """`exact`, such that its square has the right second derivative."""
+    def second_order_exact(self, values: list[Array], least: float) -> Array:
+        """`exact`, such that its square has the right second derivative.
+
+        `least` is the smallest norm whose own second derivative can be worked out.
+        """
         return self.exact(values)
 
 
@@ -189,12 +192,11 @@ class Support(Kink):
         output = _with_slopes(self.reduced, first_order.output, [moving, estimate], slopes)
         return first_order._replace(output=output + self._signed(zero), multiplier=u)
 
-    def second_order_exact(self, values: list[Array]) -> Array:
-        """A norm of 0 is taken at a tiny z instead, where its square's Hessian is not NaN."""
+    def second_order_exact(self, values: list[Array], least: float) -> Array:
+        """A norm of 0 is taken at a least z instead, where its square's Hessian is not NaN."""
         z, axes = self.z(*values), self.over.axes
         if isinstance(self.over, Ball) and self.over.one_sided:
             z = jnp.where(z >= 0, z, 0)
-        least = float(jnp.finfo(z.dtype).tiny) ** (1 / 3)
         is_zero = jnp.sum(z * z, axes, keepdims=True) < least**2
         return jnp.sqrt(jnp.sum((z + jnp.where(is_zero, 2 * least, 0)) ** 2, axes))
 

@@ -147,7 +147,8 @@ def _run(
             envelopes.append(envelope(arguments, estimate, penalty, zeros[k]))
             values[node] = typed_like(node.aval, envelopes[-1].output.reshape(node.shape))
         elif second_order and node.op == "unsmoothed":
-            values[node] = node.apply(*(values[a] for a in node.inputs), second_order=True)
+            least = float(jnp.finfo(working_dtype(node)).tiny) ** (1 / 3)
+            values[node] = node.apply(*(values[a] for a in node.inputs), least=least)
         else:
             values[node] = _evaluated(node, values, node in schedule.differentiated)
     return values, envelopes

@@ -56,10 +56,10 @@ def _use_of(node: Node, place: int, use: Use) -> Use:
     return use if scales or node.op in MOVES or node.op in ("neg", "select_n") else signed
 
 
-def _exact(kink: Kink, like: Node, *values: Any, second_order: bool = False) -> Any:
-    output = (kink.second_order_exact if second_order else kink.exact)(
-        prepared(values, working_dtype(like))
-    )
+def _exact(kink: Kink, like: Node, *values: Any, least: float | None = None) -> Any:
+    """With `least`, as for `Kink.second_order_exact`."""
+    arrays = prepared(values, working_dtype(like))
+    output = kink.exact(arrays) if least is None else kink.second_order_exact(arrays, least)
     return typed_like(like.aval, output.reshape(like.shape))
 
 
