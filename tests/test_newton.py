@@ -168,6 +168,11 @@ def test_kinks_that_cancel_are_no_minimum():
     assert not solution.success or np.allclose(solution.x, -1)
 
 
+def test_a_concave_sum_of_the_largest_is_not_taken_for_unbounded():
+    solution = newton(lambda x: x @ x / 2 - largest(jnp, x, 2), np.arange(4.0))
+    assert solution.status == rpb.Status.STALLED
+
+
 def test_a_kink_that_gains_from_rising_is_held_on_its_value():
     sphere = rpb.Constraint(jnp.linalg.norm, 2, 2)
     solution = newton(lambda x: jnp.sum((x - 0.5) ** 2), np.arange(3.0), constraints=sphere)

@@ -99,14 +99,12 @@ def _is_affordable(oracle: Oracle, settings: Settings) -> bool:
 
 
 def newton_can_finish(oracle: Oracle, settings: Settings) -> bool:
-    """Wherever another method could. It cannot land on a kink that may be concave."""
-    return _is_affordable(oracle, settings) and not problem_of(oracle).epigraph.has_kink_in_a_norm
+    """Wherever another method could."""
+    return _is_affordable(oracle, settings) and problem_of(oracle).epigraph.always_fits
 
 
 def _newton_alone(oracle: Oracle, bundle: Settings, tol: Any) -> Plan:
-    reason = (
-        "it needs an oracle with no noise" if bundle.noise is not None else cost.refusal(oracle)
-    )
+    reason = cost.refusal(oracle) if bundle.noise is None else "it has noise"
     if reason is not None:
         raise ValueError(f"rpb.Newton() cannot take this loss: {reason}. Leave method out.")
     return (Phase(_with_method(bundle, Newton._of(oracle), tol)),)

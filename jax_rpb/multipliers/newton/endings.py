@@ -184,6 +184,7 @@ def judged(
     restarts &= course.restarts < th.MOST_RESTARTS
 
     is_falling = is_feasible & errors.is_tight & (at.objective < 0) & ~course.restores
+    is_falling &= errors.rough_primal < th.NEARLY_FEASIBLE
     status = first_status(
         (is_solved & is_feasible & ~course.restores, Status.CONVERGED),
         (is_solved & course.restores & ~resumes, Status.INFEASIBLE),

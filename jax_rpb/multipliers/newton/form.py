@@ -70,7 +70,7 @@ class Model(NamedTuple):
     rows: Array
     matrices: Matrices
     limits: Array  # minus the lower and then the upper, of the sides
-    true_value: Array | None  # where there are links: with each kink at its true value
+    true_value: Array | None  # with each kink at its true value, if x is not all the variables
     true_constraints: Array | None
 
     def completed(self, fixed: "Model") -> "Model":

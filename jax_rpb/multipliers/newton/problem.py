@@ -111,6 +111,8 @@ class Problem:
     def fixed(self, parameters: Parameters, box: Box | None) -> Model:
         """The parts of a model that are the same everywhere. The others are None."""
         form, programs = self.form, self.programs
+        # Of constants that `jit` has built in, the compiler would work them out, and very slowly.
+        parameters = list(map(jax.lax.optimization_barrier, parameters))
         anywhere, jacobian, hessian = jnp.zeros(form.size), None, None
         if self.epigraph.rows_are_affine:
             jacobian = programs.jacobian(parameters, anywhere)

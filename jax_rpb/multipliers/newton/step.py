@@ -20,15 +20,8 @@ from jax_rpb.solution import Status
 
 def _started(form: Form, model: Model, now: Iterate) -> Iterate:
     course = now.course
-    point, modes, scale = start.started(
-        form,
-        model,
-        now.trial,
-        now.scale.units,
-        course.restores,
-        course.is_concave,
-        course.closeness,
-    )
+    given = now.scale.units, course.restores, course.is_concave, course.closeness
+    point, modes, scale = start.started(form, model, now.trial, *given)
     # A group that is held changes its piece from step to step, unless it has no weight.
     matters = ((model.weights != 0) & ~course.restores) | (form.link_of_group < form.links)
     is_curved = jnp.any(modes.equality & form.of_groups(matters)) | (not form.is_quadratic)
@@ -148,9 +141,8 @@ def _retreated(now: Iterate) -> Iterate:
 
 def _is_taken(form: Form, now: Iterate, at: Assessed, errors: Errors) -> Array:
     is_better = line_search.accepts(form, now.search, at, now.steering.share, errors.rough)
-    return errors.is_finite & (
-        ~now.course.is_curved | is_better | (now.stage != int(Stage.INTERIOR))
-    )
+    is_searched = now.course.is_curved & (now.stage == int(Stage.INTERIOR))
+    return errors.is_finite & (is_better | ~is_searched)
 
 
 def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Array) -> Iterate:
@@ -170,7 +162,7 @@ def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Arra
     cases: list[tuple[Array, Callable[[Iterate], Iterate]]] = [
         (after.status != int(Status.RUNNING), lambda after: after),
         (restart.is_due, lambda after: endings.restarted(form, model, restart, after)),
-        (~is_taken | is_lost, lambda after: _retreated(after)),
+        (~is_taken | is_lost, _retreated),
         (is_taken, lambda after: _stepped(form, model, at, errors, after)),
     ]
     if form.is_in_doubt:

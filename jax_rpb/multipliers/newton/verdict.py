@@ -66,7 +66,7 @@ def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
     excesses = jnp.stack([-values, values]) - model.limits.reshape(2, -1)[:, form.size :]
     violation = jnp.max(excesses / form.parted(strict.conditions)[0][:, form.size :], initial=0)
     is_tight = ~is_on_concave_kink(form, at)
-    if form.links and model.true_value is not None:
+    if model.true_value is not None:
         true = jnp.where(at.restores, jnp.max(excesses, initial=0), model.true_value)
         allowed = 2 * (at.complementarity + unmet) + th.EXACT * size
         terms = at.energy + jnp.where(at.restores, jnp.max(strict.conditions * form.is_limit), 0)

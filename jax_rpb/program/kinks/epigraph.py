@@ -175,8 +175,9 @@ class Epigraph:
         self.rows_are_affine = all(degrees.get(row, 0) <= 1 for row in rows)
         self.is_quadratic = self.rows_are_affine and degrees[roots[0]] <= 2
         inner = [a for node, kink in kinks.items() if _is_two_sided(kink) for a in node.inputs]
-        # Such a kink is convex on one side of the other and concave on the other side.
-        self.has_kink_in_a_norm = not kinks.keys().isdisjoint(_in_order(inner))
+        # Whether the form is sure to fit near any solution. A kink inside a norm is convex on one
+        # side and concave on the other, and a concave sum of the largest has no least threshold.
+        self.always_fits = not self.thresholds and kinks.keys().isdisjoint(_in_order(inner))
         # Its derivatives are not sure to be those of its values.
         self.is_in_doubt = rewriting.opaque or any(map(_has_own_rule, self._steps))
 

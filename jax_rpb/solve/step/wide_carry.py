@@ -60,16 +60,14 @@ class WideCarry(NamedTuple):
     def concluded(self, given: Handover) -> tuple[Solution, Array]:
         best, code, dtype = self.best, self.settings.method_code, self.trial.dtype
         solution = Solution(
-            *(
-                best.x,
-                best.value,
-                best.aux,
-                self.status,
-                self.nfev,
-                self.nit,
-                best.certificate,
-                None,
-            ),
+            x=best.x,
+            fun=best.value,
+            aux=best.aux,
+            status=self.status,
+            nfev=self.nfev,
+            nit=self.nit,
+            certificate=best.certificate,
+            history=None,
             _suspect=jnp.asarray(given.suspect),
             _method=jnp.int32(code),
             violation=jnp.zeros((), dtype),
@@ -124,50 +122,46 @@ def ask(
     return Evaluated(method._model(oracle, widened, question), value, violation, aux)
 
 
-@numerics.own_arithmetic
-def tell(carry: WideCarry, fixed: PyTree, evaluated: Evaluated) -> WideCarry:
-    old, x, dtype, (model, value, violation, aux) = (
-        carry.best,
-        carry.trial,
-        carry.trial.dtype,
-        evaluated,
-    )
-    numbers = widening.widened((jnp.asarray(carry.settings.tol), carry.start_size))
-    after = method_of(carry.settings)._next(carry.iterate, fixed, model, *numbers)
+def _candidate(x: Array, evaluated: Evaluated, after: WideIterate) -> _Best:
     report = after.report
-    excess = jnp.where(report.is_feasible, 0, violation)
-    is_first, is_finite = old.excess == jnp.inf, value < jnp.inf
-    is_better = (excess < old.excess) | ((excess == old.excess) & (value < old.value))
-    is_best = is_first | (report.is_taken & is_finite & (is_better | report.is_answer))
-
+    excess = jnp.where(report.is_feasible, 0, evaluated.violation)
+    excess = jnp.where(report.is_taken & (evaluated.value < jnp.inf), excess, jnp.inf)
     is_solution = report.is_answer & (after.status != int(Status.INFEASIBLE))
     proof = (jnp.where(is_solution, n, jnp.inf) for n in (report.residual, report.gap, 0))
-    certificate = Certificate(*(part.astype(dtype) for part in proof))
-    excess = jnp.where(report.is_taken & is_finite, excess, jnp.inf)
-    new = _Best(x, value, aux, excess, report.multipliers.astype(dtype), certificate)
-    best, nfev = numerics.select(is_best, new, old), carry.nfev + 1
+    certificate = Certificate(*(part.astype(x.dtype) for part in proof))
+    multipliers = report.multipliers.astype(x.dtype)
+    return _Best(x, evaluated.value, evaluated.aux, excess, multipliers, certificate)
+
+
+@numerics.own_arithmetic
+def tell(carry: WideCarry, fixed: PyTree, evaluated: Evaluated) -> WideCarry:
+    settings, old, x = carry.settings, carry.best, carry.trial
+    numbers = widening.widened((jnp.asarray(settings.tol), carry.start_size))
+    after = method_of(settings)._next(carry.iterate, fixed, evaluated.model, *numbers)
+    new, is_answer = _candidate(x, evaluated, after), after.report.is_answer
+    is_better = (new.excess < old.excess) | ((new.excess == old.excess) & (new.value < old.value))
+    is_first, is_usable = old.excess == jnp.inf, new.excess < jnp.inf
+    is_serious = ~is_first & is_usable & (is_better | is_answer)
+    best, nfev = numerics.select(is_first | is_serious, new, old), carry.nfev + 1
+
+    is_over_budget = (after.status == int(Status.RUNNING)) & (nfev >= settings.max_evals)
     status = first_status(
-        ((value == -jnp.inf) & report.is_feasible, Status.UNBOUNDED),
-        (report.is_answer & ~is_best, Status.STALLED),  # it does not survive the rounding
-        ((after.status == int(Status.NONFINITE)) & (best.excess < jnp.inf), Status.STALLED),
-        (
-            (after.status == int(Status.RUNNING)) & (nfev >= carry.settings.max_evals),
-            Status.MAX_EVALS,
-        ),
+        ((new.value == -jnp.inf) & (evaluated.violation == 0), Status.UNBOUNDED),
+        (is_answer & ~is_usable, Status.STALLED),  # it does not survive the rounding
+        ((after.status == int(Status.NONFINITE)) & ~is_first, Status.STALLED),
+        (is_over_budget, Status.MAX_EVALS),
         otherwise=after.status,
     )
-    figures = (value, best.value, report.gap, *after.prox_parameters)
-    at_trial, at_best, gap, eta, mu = (number.astype(dtype) for number in figures)
-    gap = jnp.where(jnp.isfinite(gap), gap, 0)
-    latest = carry.latest._replace(
-        history=History(x, at_trial, at_best, is_best & ~is_first, gap, eta, mu)
-    )
+    gap = jnp.where(jnp.isfinite(after.report.gap), after.report.gap, 0)
+    figures = (new.value, best.value, gap, *after.prox_parameters)
+    at_trial, at_best, gap, eta, mu = (number.astype(x.dtype) for number in figures)
+    latest = carry.latest._replace(history=History(x, at_trial, at_best, is_serious, gap, eta, mu))
     return carry._replace(
         iterate=after,
-        trial=_trial(after, carry.settings),
+        trial=_trial(after, settings),
         status=status,
         nfev=nfev,
-        nit=carry.nit + (is_best & ~is_first),
+        nit=carry.nit + is_serious,
         best=best,
         first_value=jnp.where(is_first, at_trial, carry.first_value),
         latest=latest,
