@@ -1,7 +1,8 @@
 """When Newton's method ends, and when it starts afresh.
 
 It starts afresh to minimise the violation, and to go back to the loss from a feasible point; from
-beside a saddle point; and with the nested kinks held, if their levels would not stay on them.
+beside a saddle point, or one with no multipliers; and with the nested kinks held, if their
+levels would not stay on them.
 """
 
 from typing import NamedTuple
@@ -180,7 +181,9 @@ def judged(
     # Its derivatives may fail at that very point, as a norm's do at 0.
     is_singular = is_first & ~is_taken & (course.restarts == 0)
     is_singular &= jnp.isfinite(model.value) & ~jnp.any(jnp.isnan(model.rows))
-    restarts = restores | resumes | found.is_saddle | holds_kinks | is_singular
+    is_swamped = errors.is_swamped & is_taken & ~is_active & (not form.rows_are_affine)
+    is_nudged = found.is_saddle | is_singular | is_swamped
+    restarts = restores | resumes | holds_kinks | is_nudged
     restarts &= course.restarts < th.MOST_RESTARTS
 
     is_falling = is_feasible & errors.is_tight & (at.objective < 0) & ~course.restores
@@ -213,5 +216,5 @@ def judged(
         holds_kinks,
         is_taken | is_first,
         found.has_diverged | (form.is_quadratic & restores),
-        found.is_saddle | is_singular,
+        is_nudged,
     )

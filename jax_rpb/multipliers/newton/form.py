@@ -104,7 +104,8 @@ class Form:
     blocks: tuple[Block, ...]
     links: int
     runs: tuple[Run, ...]  # of the groups
-    is_quadratic: bool  # the rows are affine, and the loss quadratic
+    rows_are_affine: bool
+    is_quadratic: bool  # they are, and the loss is quadratic
     is_in_doubt: bool  # its derivatives may not be those of its values
     eps: float  # of the caller's numbers
 

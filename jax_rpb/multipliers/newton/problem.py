@@ -47,6 +47,7 @@ class Problem:
             epigraph.blocks,
             epigraph.links,
             epigraph.runs,
+            epigraph.rows_are_affine,
             epigraph.is_quadratic,
             epigraph.is_in_doubt,
             oracle.layout.eps,
@@ -81,7 +82,7 @@ class Problem:
         def hessian(parameters: Parameters, variables: Array, factors: Array) -> Array:
             def lagrangian(variables: Array) -> Array:
                 value, rows = smooth(parameters, variables)
-                return factors[0] * value + (0 if epigraph.rows_are_affine else factors[1:] @ rows)
+                return factors[0] * value + (0 if form.rows_are_affine else factors[1:] @ rows)
 
             return jax.jacfwd(jax.grad(lagrangian))(variables)
 
@@ -114,7 +115,7 @@ class Problem:
         # Of constants that `jit` has built in, the compiler would work them out, and very slowly.
         parameters = list(map(jax.lax.optimization_barrier, parameters))
         anywhere, jacobian, hessian = jnp.zeros(form.size), None, None
-        if self.epigraph.rows_are_affine:
+        if form.rows_are_affine:
             jacobian = programs.jacobian(parameters, anywhere)
         if form.is_quadratic:
             hessian = programs.hessian(parameters, anywhere, jnp.ones(1 + form.rows))
@@ -134,7 +135,7 @@ class Problem:
             true_value, rows, implied = programs.true_values(parameters, variables)
             true_constraints = rows[: form.constraints]
             variables = jnp.where(is_start, jnp.pad(implied, (0, 1)), variables)
-        if not self.epigraph.rows_are_affine:
+        if not form.rows_are_affine:
             jacobian = programs.jacobian(parameters, variables)
         if not form.is_quadratic:
             on_rows = form.backward(multipliers, restores)[1]

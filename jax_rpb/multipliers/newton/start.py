@@ -143,7 +143,7 @@ def _scale(
     units = jnp.where(is_own, units, jnp.where(violation > 0, violation, 1) / primal)
     least = th.STRICT_FLOOR * jnp.minimum(primal, 1 / jnp.mean(units[:-1]))
     return Scale(
-        units, least, dual, primal, th.STRICT_FLOOR**2 * jnp.minimum(primal * dual, 1)
+        units, least, dual, primal, th.LEAST_ENERGY * jnp.minimum(primal * dual, 1)
     ), violation
 
 

@@ -3,9 +3,11 @@
 # Sizes. A quantity's size is that of its own terms, plus this share of a typical one.
 WORKING_FLOOR, STRICT_FLOOR = 1e-2, 1e-5
 LOSS_FLOOR = 1e-6  # of the loss's terms, which stands in for its size near 0
+LEAST_ENERGY = 1e-10  # of the loss's terms at the start, or of 1 if that is less
 MEMORY = 1e-3  # of the last typical slope, below which the next cannot fall
 ROUNDING = 1e-13  # in a long sum
 LEAST_GAP = 1e-15  # of the Lagrangian's terms, which no `tol` can ask for
+MOST_EXCUSED, SWAMPED = 1e-6, 1e-3  # that rounding over the loss's terms: to count, and to restart
 
 # The start.
 BALANCINGS = 6

@@ -23,6 +23,7 @@ class Errors(NamedTuple):
     hidden: Array  # what the barriers and the residuals could hide of the loss
     is_tight: Array  # the levels are the kinks' values, wherever that matters; and none is concave
     is_finite: Array
+    is_swamped: Array  # the multipliers are too large for the loss to show beside them
 
 
 def largest_share(residuals: list[Array], sizes: list[Array]) -> Array:
@@ -35,15 +36,15 @@ def _relative(at: Assessed, sizes: Sizes) -> tuple[Array, Array]:
     return primal, largest_share([left.variables, left.levels], [sizes.slopes, sizes.weights])
 
 
-def _loss_size(form: Form, model: Model, at: Assessed) -> Array:
-    """Near 0, its own terms stand in. The multipliers' may be huge, and cancel."""
+def _loss_terms(form: Form, model: Model, at: Assessed) -> Array:
+    """The size of the objective's own. The multipliers' may be huge, and cancel."""
     _, gradient, weights = objective_of(form, model, at.point, at.restores)
     lengths, curvatures = at.strict.variables, jnp.diagonal(model.matrices.abs_hessian)
-    terms = (
-        jnp.abs(gradient) + curvature_factor(form, at.restores) * curvatures * lengths
-    ) @ lengths
-    terms += jnp.abs(weights) @ form.largest(at.strict.conditions)
-    return jnp.abs(at.objective) + th.LOSS_FLOOR * terms + at.scale.energy
+    curved = curvature_factor(form, at.restores) * curvatures @ lengths**2
+    if not form.rows_are_affine:  # the Hessian has the multipliers in it too
+        curved = jnp.minimum(curved, at.scale.energy / th.LEAST_ENERGY)
+    kinked = jnp.abs(weights) @ form.largest(at.strict.conditions)
+    return jnp.abs(gradient) @ lengths + curved + kinked
 
 
 def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
@@ -54,8 +55,12 @@ def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
     unbalanced = jnp.abs(left.variables) @ strict.variables
     # Limits that were rounded to float32 may contradict one another by as much.
     beyond_rounding = unbalanced + unmet * (not form.is_coarse)
-    beyond_rounding -= (th.LEAST_GAP + form.slope_rounding(at.restores)) * at.energy
-    size = _loss_size(form, model, at)
+    own, rounding = _loss_terms(form, model, at), th.LEAST_GAP * at.energy
+    size = jnp.abs(at.objective) + th.LOSS_FLOOR * own + at.scale.energy
+    # Where no multipliers exist they grow without end, until their rounding hides any slope.
+    is_swamped = rounding > th.SWAMPED * (own + size)
+    beyond_rounding -= jnp.minimum(rounding, th.MOST_EXCUSED * (own + size))
+    beyond_rounding -= form.slope_rounding(at.restores) * at.energy
     gap = (at.complementarity + jnp.maximum(beyond_rounding, 0)) / size
     rough_gap = at.complementarity / jnp.minimum(size, at.energy + at.scale.energy)
     rough = jnp.maximum(jnp.maximum(rough_primal, rough_dual), rough_gap)
@@ -74,7 +79,8 @@ def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
         is_tight &= jnp.abs(true - at.objective) <= allowed
     is_finite = jnp.isfinite(model.value + rough + gap + violation)
     hidden = at.complementarity + unbalanced + unmet
-    return Errors(primal, dual, gap, rough, rough_primal, violation, hidden, is_tight, is_finite)
+    flags = is_tight, is_finite, is_swamped
+    return Errors(primal, dual, gap, rough, rough_primal, violation, hidden, *flags)
 
 
 def proves_infeasible(form: Form, model: Model, at: Assessed) -> Array:
