@@ -62,9 +62,9 @@ def test_an_array_on_a_mesh_is_not_on_one_device():
 
 def test_xla_takes_the_options_for_quick_compiling(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
-    assert "xla_backend_optimization_level" not in internals._quick_compiling()
+    assert "xla_backend_optimization_level" not in internals._quick_compiling(1)
     monkeypatch.delenv("XLA_FLAGS")
-    options = internals._quick_compiling()
+    options = internals._quick_compiling(1)
     assert options["xla_backend_optimization_level"] == 1
     assert jax.jit(jnp.negative, compiler_options=options)(X).tolist() == [-1, -1]
 
