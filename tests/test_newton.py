@@ -11,7 +11,8 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_rpb as rpb
-from benchmarks.references import conic
+from benchmarks.problems import portfolio
+from benchmarks.references import active_set, conic
 
 NEWTON = rpb.Newton()
 RNG = np.random.default_rng(0)
@@ -300,6 +301,21 @@ def test_entropy_on_the_simplex_gives_the_softmax_and_its_jacobian(entropy, floa
     assert_allclose(found, exact, atol=1e-7)
     jacobian = (np.diag(exact) - np.outer(exact, exact)) / 0.02
     assert_allclose(jax.vmap(pull_back)(jnp.eye(4))[0], jacobian, atol=1e-6)
+
+
+def test_a_kink_on_a_bound_beside_a_small_slack_has_the_exact_gradient():
+    hard = portfolio.Markets(*(a[[2482, 2941, 3144, 3777]] for a in portfolio.markets(10_000)))
+
+    def weights(forecast, held):
+        limits = {
+            "bounds": (0, portfolio.CAP),
+            "constraints": rpb.Constraint(lambda w, *_: w.sum(), 1, 1),
+        }
+        return newton(portfolio.loss, held, (forecast, held), **limits).x
+
+    with jax.enable_x64(False):
+        found = jax.jit(portfolio.gradient(jax.vmap(weights)))(hard)
+    assert_allclose(found, active_set.reference(hard).gradients, atol=1e-5)
 
 
 def test_a_float32_layer_lowers_for_cuda_with_no_callback(float32):

@@ -18,6 +18,7 @@ class Report(NamedTuple):
     is_taken: Array
     is_answer: Array  # it is the one to report, even if another was lower
     is_feasible: Array  # the last that was taken is
+    value: Array  # the loss, as the method has it
     gap: Array
     residual: Array  # the norm of the Lagrangian's gradient
     multipliers: Array  # of the constraints

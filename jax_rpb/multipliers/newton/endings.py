@@ -48,7 +48,9 @@ def _is_stationary(form: Form, now: Iterate, errors: Errors, tol: Array) -> Arra
     holds = (errors.primal <= jnp.maximum(primal, form.eps)) & (errors.gap <= tol)
     dual = jnp.where(is_active, th.EXACT, jnp.maximum(tol, th.EXACT))
     holds &= errors.dual <= dual + form.slope_rounding(now.course.restores)
-    return holds & (is_active | (steering.attempts >= th.LEAST_ATTEMPTS))
+    # A small slack beside a small multiplier is told apart only at a much smaller error.
+    least = jnp.where(now.waits > 0, th.ATTEMPTS[0], th.ATTEMPTS[1])
+    return holds & (is_active | (steering.attempts >= least))
 
 
 def _waited(at: Assessed, errors: Errors, counts: Array, now: Iterate) -> Iterate:
@@ -207,7 +209,9 @@ def judged(
         status=status,
         scale=numerics.select(is_taken & ~is_active, floors, now.scale),
         course=course._replace(was_feasible=was_feasible),
-        report=Report(is_taken, is_answer, is_feasible, errors.hidden, residual, multipliers),
+        report=Report(
+            is_taken, is_answer, is_feasible, at.objective, errors.hidden, residual, multipliers
+        ),
     )
 
     return now, Restart(

@@ -44,7 +44,7 @@ LOCAL = 1e-3  # the error below which halving it is enough
 # The active set.
 FIRST_ATTEMPT, ATTEMPT_FALL = 1e-5, 1e-2  # the error at which it is sought, and for each new try
 MOST_ACTIVE_STEPS, LOST = 5, 1e-3  # an attempt ends after so many, or at this error
-LEAST_ATTEMPTS = 2  # before a point inside the barriers will do
+ATTEMPTS = 2, 4  # before a point inside the barriers will do: if progress has ended, and if not
 TIE = 1e-8
 
 # The verdict.

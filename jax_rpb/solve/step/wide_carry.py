@@ -127,7 +127,8 @@ def _candidate(x: Array, evaluated: Evaluated, after: WideIterate) -> _Best:
     excess = jnp.where(report.is_feasible, 0, evaluated.violation)
     excess = jnp.where(report.is_taken & (evaluated.value < jnp.inf), excess, jnp.inf)
     is_solution = report.is_answer & (after.status != int(Status.INFEASIBLE))
-    proof = (jnp.where(is_solution, n, jnp.inf) for n in (report.residual, report.gap, 0))
+    error = report.gap + jnp.maximum(evaluated.value - report.value, 0)  # with x's rounding
+    proof = (jnp.where(is_solution, n, jnp.inf) for n in (report.residual, error, 0))
     certificate = Certificate(*(part.astype(x.dtype) for part in proof))
     multipliers = report.multipliers.astype(x.dtype)
     return _Best(x, evaluated.value, evaluated.aux, excess, multipliers, certificate)
