@@ -59,7 +59,7 @@ def identified(
 
 def on_bounds(form: Form, model: Model, at: Assessed, point: Point, modes: Modes) -> Point:
     """With each variable exactly on its active bound, or at 0 if only rounding keeps it off."""
-    limits = model.limits.reshape(2, -1)[:, : form.size]
+    limits = form.of_variables(model.limits)
     on_lower, on_upper = form.parted(modes.equality)[0][:, : form.size]
     is_noise = jnp.abs(point.variables) < th.ROUNDING * at.sizes.variables
     variables = jnp.where(is_noise & ~jnp.any(modes.barrier), 0, point.variables)

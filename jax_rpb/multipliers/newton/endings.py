@@ -88,7 +88,7 @@ def _findings(
 
 
 def _box(form: Form, model: Model) -> Box:
-    limits = model.limits.reshape(2, -1)[:, : form.size]
+    limits = form.of_variables(model.limits)
     return Box(-limits[0], limits[1])
 
 

@@ -256,6 +256,14 @@ class Form:
         parts = self.parted_rows(rows)
         return self.spread(jnp.concatenate([variables, parts[0]]), self.reduced(jnp.max, parts))
 
+    def of_variables(self, limits: Array) -> Array:
+        """The variables' limits: a row for the lower sides, and one for the upper."""
+        return limits.reshape(2, -1)[:, : self.size]
+
+    def of_constraints(self, limits: Array) -> Array:
+        """The constraints' limits, in the same two rows."""
+        return limits.reshape(2, -1)[:, self.size :]
+
     def is_pinned(self, limits: Array, restores: Array) -> Array:
         """The sides that make an equality. Restoration lets a constraint's two part."""
         lower, upper = limits.reshape(2, -1)

@@ -88,7 +88,7 @@ def leading(form: Form, values: Array, is_present: Array) -> Array:
 def _concave_links(form: Form, model: Model, gradient: Array, is_concave: Array) -> Array:
     """Those that something gains from as they rise, so that their levels would not stay down."""
     constraints, *pieces = form.parted_rows(model.matrices.jacobian[:, form.nested])
-    lower, upper = model.limits.reshape(2, -1)[:, form.size :] < jnp.inf
+    lower, upper = form.of_constraints(model.limits) < jnp.inf
     signs = jnp.where(upper & lower, 0, upper * 1.0 - lower)
     gains = (gradient[form.nested] < 0) | jnp.any(signs[:, None] * constraints < 0, 0)
     values, flags = form.parted_rows(model.rows)[1:], form.parted_groups(is_concave)
@@ -197,7 +197,7 @@ def shifted(form: Form, model: Model, at: Assessed, step: Point) -> Point:
         return th.SHIFT * jnp.max(jnp.where(is_free, -least, 0)) + th.LEAST_SHIFT * usual
 
     # Variables with two bounds tend to travel across them.
-    n, limits = form.size, model.limits.reshape(2, -1)[:, : form.size]
+    n, limits = form.size, form.of_variables(model.limits)
     usual, widths = (
         jnp.maximum(at.scale.primal, at.scale.first),
         jnp.sum(limits, 0) / at.scale.units,

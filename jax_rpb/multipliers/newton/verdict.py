@@ -68,7 +68,7 @@ def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
     values = (
         model.rows[: form.constraints] if model.true_constraints is None else model.true_constraints
     )
-    excesses = jnp.stack([-values, values]) - model.limits.reshape(2, -1)[:, form.size :]
+    excesses = jnp.stack([-values, values]) - form.of_constraints(model.limits)
     violation = jnp.max(excesses / form.parted(strict.conditions)[0][:, form.size :], initial=0)
     is_tight = ~is_on_concave_kink(form, at)
     if model.true_value is not None:
