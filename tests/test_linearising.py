@@ -7,7 +7,7 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
-from jax_rpb.derivative.optimality.minres import minres
+from jax_rpb.multipliers.linear.minres import minres
 from jax_rpb.program import kinks, staging
 from jax_rpb.program.kinks import sets
 from jax_rpb.program.layout import Layout

@@ -1,7 +1,7 @@
 """The derivative of a solve, by implicit differentiation that holds at kinks.
 
 `newton` linearises a solution with that method's system. Where it cannot, `ending` gets a solution,
-and `optimality` linearises it from the kinks that can be read, or `probing` from the smooth pieces
+and `semismooth` linearises it from the kinks that can be read, or `probing` from the smooth pieces
 of a loss with others. `rule` hands that to JAX. docs/derivatives.md has the whole account.
 """
 

@@ -5,7 +5,7 @@ import functools
 from jax import Array
 
 from jax_rpb.core.domain import Domain
-from jax_rpb.derivative import optimality, probing
+from jax_rpb.derivative import probing, semismooth
 from jax_rpb.derivative.changes import Linearised
 from jax_rpb.derivative.ending import End, has_ended_well
 from jax_rpb.derivative.refusals import refuse_unless_possible
@@ -35,5 +35,5 @@ def of_unconstrained(
     sound = has_ended_well(solution.status) & has_ended_well(end.status)
     if must_probe(oracle, domain, is_noisy=False):
         return Linearised(solution, functools.partial(probing.tangents, oracle, end, sound))
-    found = optimality.Found(end.x, start, sound, end.split, split_is_first)
-    return Linearised(solution, optimality.linearised(oracle, parameters, domain, found).tangents)
+    found = semismooth.Found(end.x, start, sound, end.split, split_is_first)
+    return Linearised(solution, semismooth.linearised(oracle, parameters, domain, found).tangents)

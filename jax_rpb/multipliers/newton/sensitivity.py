@@ -1,6 +1,7 @@
 """How a solution moves when its optimality conditions do: one more solve with Newton's system."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from jax_rpb import numerics
 from jax_rpb.core.domain import signs
+from jax_rpb.multipliers.linear import dense
+from jax_rpb.multipliers.linear.symmetric import shortest_solution
 from jax_rpb.multipliers.newton import system as systems
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed, Residuals
@@ -39,13 +42,14 @@ def _flat_directions(system: System) -> Array:
             form, system.matrices, at, systems.stiffness_of(form, at, soft), soft
         )
         matrix = left.matrix(hessian) + jnp.diag(left.diagonal)
+
+        def are_flat(axes: Array) -> Array:
+            held = jnp.abs(left.factors) @ (left.rows @ axes) ** 2 + left.diagonal @ axes**2
+            curved = jnp.abs(jnp.sum(axes * (hessian @ axes), 0))
+            return (held <= th.FLAT) & (curved <= th.FLAT_CURVATURE)
+
         scale = jax.lax.rsqrt(jnp.abs(jnp.diagonal(matrix)) + th.FLAT * usual)
-        axes = scale[:, None] * jnp.linalg.eigh(scale[:, None] * matrix * scale)[1]
-        held = jnp.abs(left.factors) @ (left.rows @ axes) ** 2 + left.diagonal @ axes**2
-        curved = jnp.abs(jnp.sum(axes * (hessian @ axes), 0))
-        is_flat = (held <= th.FLAT) & (curved <= th.FLAT_CURVATURE)
-        order = jnp.argsort(~is_flat)  # first, so that the factorisation spans them alone
-        return jnp.linalg.qr((axes / jnp.max(jnp.abs(axes), 0))[:, order])[0] * is_flat[order]
+        return dense.flat_directions(matrix, scale, are_flat)
 
     # Along a flat direction, only the regularisation resists a force.
     step = system.factor.solve(at.sizes.slopes * signs(0, usual) * ~form.last)
@@ -53,30 +57,30 @@ def _flat_directions(system: System) -> Array:
     return numerics.when(may_be, find, jnp.zeros_like(hessian))
 
 
-def _solved(system: System, flat: Array, target: _Vector) -> _Vector:
-    """The shortest step whose product with the system is `target`, or NaN if there is none."""
+def _backend(system: System, parted: Callable[[Array], _Vector]) -> dense.Refinement:
     sizes = system.at.sizes
 
-    def shortest(variables: Array) -> Array:
-        return variables - flat @ (variables @ flat)
+    def improved(solution: Array, target: Array) -> tuple[Array, Array]:
+        """After the first round, what is due of the conditions is their drift."""
+        old, due = parted(solution), parted(target)
+        zeros = jnp.zeros_like(due.multipliers)
+        last = Point(old.variables, old.levels, zeros, old.multipliers, old.weights)
+        given = Residuals(-due.variables, -due.levels, -due.weights, zeros)
+        step, drift = system.refined(Refined(last, -due.multipliers), given)
+        new = [step.variables, step.levels, step.weights, step.multipliers]
+        return joined(new), joined([*due[:-1], -drift])
 
-    given = Residuals(shortest(target.variables), target.levels, target.weights, target.multipliers)
-    given = jax.tree.map(jnp.negative, given)
+    def is_accurate(*vectors: Array) -> Array:
+        target, found, change, due = map(parted, vectors)
+        missed = largest_share(
+            [change.variables, due.multipliers], [sizes.variables, sizes.conditions]
+        )
+        return missed <= th.DERIVATIVE_MISS * largest_share(
+            [found.variables, target.variables, target.levels, target.multipliers],
+            [sizes.variables, sizes.slopes, sizes.weights, sizes.conditions],
+        )
 
-    def one_round(number: Array, now: tuple[Refined, Point]) -> tuple[Refined, Point]:
-        anew = given._replace(conditions=given.conditions * (number == 0))
-        return system.refined(now[0], anew), now[0].step
-
-    first = system.no_step(), system.no_step().step
-    (step, drift), before = jax.lax.fori_loop(0, th.DERIVATIVE_ROUNDS, one_round, first)
-    variables, last_change = shortest(step.variables), shortest(step.variables - before.variables)
-    missed = largest_share([last_change, drift], [sizes.variables, sizes.conditions])
-    holds = missed <= th.DERIVATIVE_MISS * largest_share(
-        [variables, given.variables, given.levels, given.conditions],
-        [sizes.variables, sizes.slopes, sizes.weights, sizes.conditions],
-    )
-    found = _Vector(variables, step.levels, step.weights, step.multipliers)
-    return jax.tree.map(lambda part: jnp.where(holds, part, jnp.nan), found)
+    return dense.Refinement(improved, is_accurate, th.DERIVATIVE_ROUNDS)
 
 
 def response(
@@ -93,10 +97,5 @@ def response(
     flat, is_held = _flat_directions(system), at.modes.equality | form.is_tail
     parts = _Vector(changes.variables, changes.levels, changes.links, changes.conditions * is_held)
     target, parted = ravel_pytree(parts)
-
-    def solve(_: object, target: Array) -> Array:
-        return joined(list(_solved(system, flat, parted(target))))
-
-    # The product would serve only for second derivatives, which are refused before this.
-    found = parted(jax.lax.custom_linear_solve(jnp.positive, target, solve, symmetric=True))
+    found = parted(shortest_solution(_backend(system, parted), flat, target))
     return -found.variables, -found.multipliers

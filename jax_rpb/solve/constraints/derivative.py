@@ -7,7 +7,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.core import sampling
 from jax_rpb.core.domain import Domain
-from jax_rpb.derivative import Linearised, optimality
+from jax_rpb.derivative import Linearised, semismooth
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import Solution, Status
 from jax_rpb.solve.constraints import penalty, steering
@@ -43,9 +43,9 @@ def linearised(
     )
     spans = jnp.maximum(jnp.maximum(scales, jnp.abs(values[0])), steering.gaps(values[0], limits))
 
-    found = optimality.Found(x, x0, solution.status == int(Status.CONVERGED))
+    found = semismooth.Found(x, x0, solution.status == int(Status.CONVERGED))
     extras = [weights, spans, jnp.zeros_like(spans)]
-    linear = optimality.linearised(
+    linear = semismooth.linearised(
         penalty.derived(oracle).lagrangian, parameters, domain, found, extras
     )
     # With too small a weight, the polishing would have left the constraints.

@@ -8,15 +8,14 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.domain import signs
-from jax_rpb.derivative.optimality.minres import Linear, refined
-from jax_rpb.derivative.optimality.polishing import Polished, masked
-from jax_rpb.derivative.optimality.preconditioner import flat_directions
-from jax_rpb.derivative.optimality.saddle import Saddle, Scales
-from jax_rpb.program import devices
+from jax_rpb.multipliers.linear.minres import Minres
+from jax_rpb.multipliers.linear.symmetric import Linear, shortest_solution
+from jax_rpb.multipliers.semismooth.last_steps import Polished, masked
+from jax_rpb.multipliers.semismooth.preconditioner import flat_directions
+from jax_rpb.multipliers.semismooth.saddle import Saddle, Scales
 from jax_rpb.program.oracle import Parameters
 
 LEAST_RESIDUAL, RESIDUAL_IN_EPS = 1e-9, 8.0  # the share of a residual that is aimed at
-ACCEPTED_RESIDUAL = 1000.0  # times that, when it is computed afresh
 MOST_PRODUCTS, MOST_WITH_MATRIX = 20_000, 500
 ACTIVE_DERIVATIVE = 0.5  # d(multiplier) / d(estimate), above which a kink is active
 JUMP_DISTANCE = 100.0  # accuracies of the polished point, on each side of it
@@ -65,25 +64,8 @@ def system(saddle: Saddle, parameters: Parameters, scales: Scales, at: Polished)
 
     flat = None if inverse.root is None else flat_directions(inverse, along_x, scales, ~at.active)
 
-    def shortest(vector: Array) -> Array:
-        """Without its part along which the solution is not unique."""
-        vector = jnp.where(free, vector, 0)
-        return vector if flat is None else vector.at[:n].add(-flat @ (vector[:n] @ flat))
-
-    def solve(target: Array) -> Array:
-        target = shortest(target)
-        largest = jnp.max(jnp.abs(target))
-        most = MOST_PRODUCTS if flat is None else MOST_WITH_MATRIX
-        found, left = refined(
-            lambda vector: shortest(product(vector)),
-            lambda vector: shortest(precondition(vector)),
-            numerics.ratio(target, largest),
-            share,
-            most,
-        )
-        return jnp.where(
-            (left <= ACCEPTED_RESIDUAL * share) & jnp.isfinite(largest), largest * found, jnp.nan
-        )
+    most = MOST_PRODUCTS if flat is None else MOST_WITH_MATRIX
+    backend = Minres(product, lambda vector: jnp.where(free, precondition(vector), 0), share, most)
 
     # On a concave kink, the multipliers can satisfy the conditions at a point that is no minimum.
     test_vector = signs(1, at.estimates)
@@ -93,11 +75,4 @@ def system(saddle: Saddle, parameters: Parameters, scales: Scales, at: Polished)
     )
     if saddle.reading.opaque:
         holds &= ~_has_a_jump(saddle, parameters, scales, at)
-    forward, backward = (devices.with_invariant_closure(one, both) for one in (product, solve))
-
-    def solved(target: Array) -> Array:
-        return jax.lax.custom_linear_solve(
-            forward, target, lambda _, b: backward(b), symmetric=True
-        )
-
-    return System(solved, holds)
+    return System(masked(lambda target: shortest_solution(backend, flat, target), free), holds)

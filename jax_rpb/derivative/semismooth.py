@@ -12,10 +12,10 @@ from jax_rpb import numerics
 from jax_rpb.core.domain import Domain
 from jax_rpb.derivative.changes import Changes, Tangents
 from jax_rpb.derivative.ending import SplitEnd
-from jax_rpb.derivative.optimality.polishing import Polished, polish
-from jax_rpb.derivative.optimality.saddle import Saddle, Scales
-from jax_rpb.derivative.optimality.system import System, system
 from jax_rpb.derivative.refusals import Validity
+from jax_rpb.multipliers.semismooth.last_steps import Polished, polish
+from jax_rpb.multipliers.semismooth.saddle import Saddle, Scales
+from jax_rpb.multipliers.semismooth.sensitivity import System, system
 from jax_rpb.multipliers.split.method import has_room_for_a_matrix
 from jax_rpb.program import kinks
 from jax_rpb.program.oracle import Oracle, Parameters

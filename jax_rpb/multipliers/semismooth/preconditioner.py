@@ -8,11 +8,12 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.domain import signs
-from jax_rpb.derivative.optimality.minres import Linear
-from jax_rpb.derivative.optimality.saddle import Scales
+from jax_rpb.multipliers.linear import dense
+from jax_rpb.multipliers.linear.symmetric import Linear
+from jax_rpb.multipliers.semismooth.saddle import Scales
 
 COLUMNS_AT_ONCE = 128
-DIAGONAL_SHIFT = 4.0  # the least, in roundings of the diagonal
+SECOND_SHIFT = 40.0  # in roundings of the diagonal, if the least was too little
 STALE = 0.01  # the relative change in a product with H that calls for a new factor
 SAME_UNIT = 30.0  # slopes within this ratio of the typical one show no unit of their own
 SMALL_PIVOT = 1e3  # shifts: a pivot this small may belong to a flat direction
@@ -34,8 +35,8 @@ class Inverse(NamedTuple):
         return scale * ((self.root @ (scale * vector)) @ self.root)
 
 
-def none_yet(like: Array, dense: bool) -> Inverse:
-    root = jnp.zeros((like.size, like.size), like.dtype) if dense else None
+def none_yet(like: Array, has_room: bool) -> Inverse:
+    root = jnp.zeros((like.size, like.size), like.dtype) if has_room else None
     return Inverse(jnp.ones_like(like), jnp.zeros((), like.dtype), root, jnp.zeros_like(like))
 
 
@@ -48,31 +49,24 @@ def _columns(product: Linear, columns: Array) -> Array:
     return found.reshape(-1, size)[:size]
 
 
-def _scaled(product: Linear, scales: Scales, free: Array) -> tuple[Array, Array]:
-    """The Hessian over its diagonal, and that diagonal. That is 1 for a variable on a bound."""
+def _matrix(product: Linear, scales: Scales, free: Array) -> tuple[Array, Array]:
+    """The Hessian, and a positive diagonal to scale it by. That is 1 for a variable on a bound."""
     matrix = _columns(product, jnp.eye(free.size, dtype=scales.slopes.dtype))
     matrix = (matrix + matrix.T) / 2 + jnp.diag(jnp.where(free, 0, 1).astype(matrix.dtype))
     diagonal, usual = jnp.abs(jnp.diag(matrix)), numerics.ratio(scales.slopes, scales.variables)
-    diagonal = jnp.where(diagonal > 0, diagonal, jnp.where(usual > 0, usual, 1))
-    scale = jax.lax.rsqrt(diagonal)
-    return scale[:, None] * matrix * scale[None], diagonal
+    return matrix, jnp.where(diagonal > 0, diagonal, jnp.where(usual > 0, usual, 1))
 
 
 def _factored(product: Linear, scales: Scales, free: Array, test_product: Array) -> Inverse:
-    matrix, diagonal = _scaled(product, scales, free)
+    matrix, diagonal = _matrix(product, scales, free)
+    scale, eps, zero = jax.lax.rsqrt(diagonal), numerics.eps(matrix), jnp.zeros((), matrix.dtype)
+    matrix, unit = scale[:, None] * matrix * scale, SECOND_SHIFT * eps / dense.FIRST_SHIFT
+    # The least shift is not left to the diagonal's own rounding, since an entry may be 0.
+    least = dense.ROUNDING_SHIFT * eps
+    factor = dense.factored(matrix, least * (jnp.diag(matrix) == 0), zero + unit, zero, zero)
     identity = jnp.eye(free.size, dtype=matrix.dtype)
-
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = 10 * last[0]
-        return shift, jax.lax.linalg.cholesky(matrix + shift * identity, symmetrize_input=False)
-
-    def has_failed(last: tuple[Array, Array]) -> Array:
-        return ~jnp.all(jnp.diag(last[1]) > 0) & (last[0] < free.size)
-
-    first = jnp.full((), DIAGONAL_SHIFT * numerics.eps(matrix) / 10, matrix.dtype), 0 * identity
-    shift, factor = jax.lax.while_loop(has_failed, attempt, first)
-    root = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    return Inverse(diagonal, shift, root, test_product)
+    root = jax.lax.linalg.triangular_solve(factor.upper.T, identity, left_side=True, lower=True)
+    return Inverse(diagonal, least + unit * factor.shift, root, test_product)
 
 
 def _units(scales: Scales) -> Array:
@@ -96,7 +90,7 @@ def renewed(old: Inverse, product: Linear, scales: Scales, free: Array) -> Inver
         level = jnp.where(usual > 0, usual, 1) / units.size
         return Inverse(
             level / units**2,
-            jnp.full_like(level, DIAGONAL_SHIFT * numerics.eps(test_product)),
+            jnp.full_like(level, dense.ROUNDING_SHIFT * numerics.eps(test_product)),
             None,
             test_product,
         )
@@ -109,14 +103,13 @@ def flat_directions(inverse: Inverse, product: Linear, scales: Scales, free: Arr
     """Orthonormal columns, or zeros, along which the solution is not unique."""
     assert inverse.root is not None
 
+    def are_flat(axes: Array) -> Array:
+        images = _columns(product, axes.T) + jnp.where(free, 0, axes.T)
+        return jnp.abs(jnp.sum(axes.T * images, 1)) <= numerics.eps(axes) ** FLAT_POWER
+
     def find(_: Array) -> Array:
-        matrix, diagonal = _scaled(product, scales, free)
-        axes = jnp.linalg.eigh(matrix)[1].T * jax.lax.rsqrt(diagonal)[None]
-        curvatures = jnp.sum(axes * (_columns(product, axes) + jnp.where(free[None], 0, axes)), 1)
-        is_flat = jnp.abs(curvatures) <= numerics.eps(matrix) ** FLAT_POWER
-        order = jnp.argsort(~is_flat)  # first, so that the factorisation spans them alone
-        axes /= jnp.max(jnp.abs(axes), axis=1, keepdims=True)
-        return jnp.linalg.qr(axes[order].T)[0] * is_flat[order][None]
+        matrix, diagonal = _matrix(product, scales, free)
+        return dense.flat_directions(matrix, jax.lax.rsqrt(diagonal), are_flat)
 
     may_be = jnp.max(jnp.sum(inverse.root**2, axis=1)) * SMALL_PIVOT * inverse.shift > 1
     return numerics.when(may_be, find, jnp.zeros_like(inverse.root))

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-from jax_rpb.derivative.optimality import preconditioner
-from jax_rpb.derivative.optimality.line_search import wolfe_step
-from jax_rpb.derivative.optimality.minres import Linear, minres
-from jax_rpb.derivative.optimality.preconditioner import Inverse
-from jax_rpb.derivative.optimality.saddle import Saddle, Scales, Slopes
+from jax_rpb.multipliers.linear.minres import minres
+from jax_rpb.multipliers.linear.symmetric import Linear
+from jax_rpb.multipliers.semismooth import preconditioner
+from jax_rpb.multipliers.semismooth.line_search import wolfe_step
+from jax_rpb.multipliers.semismooth.preconditioner import Inverse
+from jax_rpb.multipliers.semismooth.saddle import Saddle, Scales, Slopes
 from jax_rpb.program.oracle import Parameters
 
 SlopesJvp = Callable[[Array], Slopes]  # the JVP of `Saddle.slopes`

@@ -1,9 +1,8 @@
-"""The minimal residual method of Paige and Saunders, which JAX lacks.
+"""The matrix-free back end: the minimal residual method of Paige and Saunders, which JAX lacks.
 
 It takes any symmetric system, also one that is indefinite, or singular but consistent.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
-
-Linear = Callable[[Array], Array]
+from jax_rpb.multipliers.linear.symmetric import Linear
 
 MOST_REFINEMENTS = 3
+ACCEPTED_RESIDUAL = 1000.0  # times the share that is aimed at, when it is computed afresh
 RESIDUAL_SLACK = 300.0  # times the share, that the true residual may be without another pass
 
 
@@ -90,7 +89,7 @@ def minres(
     return last.solution * length * largest, last.products
 
 
-def refined(
+def _refined(
     apply: Linear, precondition: Linear, target: Array, share: float, most: int
 ) -> tuple[Array, Array]:
     """`minres`, again on what rounding has left. Also gives the share of it that stays."""
@@ -115,3 +114,23 @@ def refined(
         lambda last: (last[2] > RESIDUAL_SLACK * share) & (last[4] < MOST_REFINEMENTS), again, first
     )
     return last[0], last[2]
+
+
+class Minres(NamedTuple):
+    """A `Backend`. It aims at that `share` of the residual, within the `most` products."""
+
+    product: Linear
+    precondition: Linear  # positive semidefinite
+    share: float
+    most: int
+
+    def solve(self, target: Array, project: Linear) -> tuple[Array, Array]:
+        largest = jnp.max(jnp.abs(target))
+        found, left = _refined(
+            lambda vector: project(self.product(vector)),
+            lambda vector: project(self.precondition(vector)),
+            numerics.ratio(target, largest),
+            self.share,
+            self.most,
+        )
+        return largest * found, (left <= ACCEPTED_RESIDUAL * self.share) & jnp.isfinite(largest)
