@@ -281,6 +281,26 @@ def test_float32_on_a_cone():
         assert np.abs(found(goal) - expected(goal)).max() < 1e-3
 
 
+@pytest.mark.usefixtures("float32")
+def test_a_constraint_that_newton_cannot_take_moves_x_the_loss_and_its_multiplier():
+    def solve(goal, radius):
+        ball = rpb.Constraint(lambda x: jnp.linalg.norm(x, "nuc"), upper=radius)
+        found = rpb.minimize(lambda x: jnp.sum((x - goal) ** 2) / 2, 0 * goal, constraints=ball)
+        return jnp.append(found.x, jnp.append(found.fun, found.multipliers[0]))
+
+    def project(goal, radius):
+        left, values, right = jnp.linalg.svd(goal, full_matrices=False)
+        cut = jnp.maximum(jnp.max((jnp.cumsum(values) - radius) / jnp.arange(1, 4)), 0)
+        x = (left * jnp.maximum(values - cut, 0)) @ right
+        return jnp.append(x, jnp.append(jnp.sum((x - goal) ** 2) / 2, cut))
+
+    found, expected = (jax.jit(jax.jacrev(f, (0, 1))) for f in (solve, project))
+    goals = np.random.default_rng(0).normal(size=(4, 4, 3))
+    for given in zip(goals, [0.5, 1.25, 3.0, 50.0], strict=True):
+        for a, b in zip(found(*given), expected(*given), strict=True):
+            assert_allclose(a, b, atol=1e-3)
+
+
 def test_an_unread_kink_within_bounds_is_refused_if_it_is_active():
     def solve(goal):
         def loss(x):

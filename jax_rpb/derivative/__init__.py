@@ -12,7 +12,7 @@ from jax_rpb.derivative.refusals import (
     Validity,
     raising_where_known_to_fail,
 )
-from jax_rpb.derivative.routes import must_probe, of_unconstrained
+from jax_rpb.derivative.routes import must_probe, of_constrained, of_unconstrained
 from jax_rpb.derivative.rule import differentiable
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "from_newton",
     "must_probe",
     "no_newton_state",
+    "of_constrained",
     "of_unconstrained",
     "raising_where_known_to_fail",
 ]

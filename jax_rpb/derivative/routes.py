@@ -1,4 +1,4 @@
-"""Which way the derivative of a solve without constraints is taken."""
+"""Which way the derivative of a solve is taken without `Newton`."""
 
 import functools
 
@@ -11,7 +11,7 @@ from jax_rpb.derivative.ending import End, has_ended_well
 from jax_rpb.derivative.refusals import refuse_unless_possible
 from jax_rpb.program import kinks
 from jax_rpb.program.oracle import Oracle, Parameters
-from jax_rpb.solution import Solution
+from jax_rpb.solution import Solution, Status
 
 
 def must_probe(oracle: Oracle, domain: Domain, is_noisy: bool) -> bool:
@@ -36,4 +36,13 @@ def of_unconstrained(
     if must_probe(oracle, domain, is_noisy=False):
         return Linearised(solution, functools.partial(probing.tangents, oracle, end, sound))
     found = semismooth.Found(end.x, start, sound, end.split, split_is_first)
+    return Linearised(solution, semismooth.linearised(oracle, parameters, domain, found).tangents)
+
+
+def of_constrained(
+    oracle: Oracle, parameters: Parameters, domain: Domain, solution: Solution, start: Array
+) -> Linearised:
+    """`solution` is flat."""
+    sound = solution.status == int(Status.CONVERGED)
+    found = semismooth.Found(solution.x, start, sound, multipliers=solution.multipliers[0])
     return Linearised(solution, semismooth.linearised(oracle, parameters, domain, found).tangents)

@@ -1,10 +1,8 @@
-"""The tangents of a solution, of its loss and of its constraints' multipliers."""
+"""The tangents of a solution that `Newton` cannot finish, from the augmented Lagrangian."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +11,7 @@ from jax_rpb.core.domain import Domain
 from jax_rpb.derivative.changes import Changes, Tangents
 from jax_rpb.derivative.ending import SplitEnd
 from jax_rpb.derivative.refusals import Validity
+from jax_rpb.multipliers.semismooth import constraints
 from jax_rpb.multipliers.semismooth.last_steps import Polished, polish
 from jax_rpb.multipliers.semismooth.saddle import Saddle, Scales
 from jax_rpb.multipliers.semismooth.sensitivity import System, system
@@ -30,6 +29,7 @@ class Found(NamedTuple):
     is_sound: Array
     split: SplitEnd | None = None
     split_is_first: bool = False
+    multipliers: Array | None = None  # of the constraints
 
 
 class _Point(NamedTuple):
@@ -47,29 +47,23 @@ class Linearisation:
     system: System
     rough: _Point  # for the loss's own derivative
     is_sound: Array
-    extras: Parameters  # the last parameters, which the caller does not see
 
     def _on_bounds(self, changes: Changes, at: _Point | Polished) -> Array | None:
         box = self.saddle.domain.box
         if box is None or changes.lower is changes.upper is None:
             return None
         no_penalties = jnp.zeros_like(self.scales.kinks)
-        parameters = [*changes.parameters, *self.extras]
-        has_positive_slope = self.saddle.gradient(at.x, at.estimates, no_penalties, parameters) > 0
-        on_lower = jnp.where(box.pinned, has_positive_slope, at.x == box.lower)
+        gradient = self.saddle.gradient(at.x, at.estimates, no_penalties, changes.parameters)
+        on_lower = jnp.where(box.pinned, gradient > 0, at.x == box.lower)
         return changes.on_bounds(at.active & on_lower, at.active & ~on_lower)
-
-    def _value(self, x: Array, estimates: Array, penalties: Array, parameters: Parameters) -> Array:
-        reading = self.saddle.reading
-        by_kink = self.saddle.parted(estimates)
-        return reading.augmented_lagrangian(x, parameters, by_kink, penalties, reading.zeros())[0]
 
     def _of_fun(self, changes: Changes) -> Array:
         """The envelope theorem: x and the multipliers count as constants."""
         at, no_penalties = self.rough, jnp.zeros_like(self.scales.kinks)
 
         def lagrangian(x: Array, parameters: Parameters) -> Array:
-            return self._value(x, at.estimates, no_penalties, [*parameters, *self.extras])
+            zeros = self.saddle.reading.zeros()
+            return self.saddle.value(x, at.estimates, no_penalties, parameters, zeros)[0]
 
         return changes.of(lagrangian, at.x, self._on_bounds(changes, at))
 
@@ -78,44 +72,29 @@ class Linearisation:
         penalties, bound_dot = at.base_penalty / self.scales.kinks, self._on_bounds(changes, at)
 
         def slopes(x: Array, parameters: Parameters) -> Array:
-            found = self.saddle.slopes(x, at.estimates, penalties, [*parameters, *self.extras])
+            found = self.saddle.slopes(x, at.estimates, penalties, parameters)
             return jnp.concatenate(found[:2])
-
-        def constraint_multipliers(both: Array, parameters: Parameters) -> Array:
-            """The derivative by the last of the extras."""
-            *others, last = self.extras
-            return jax.grad(
-                lambda last: self._value(
-                    both[:n], both[n:], penalties, [*parameters, *others, last]
-                )
-            )(last)
 
         both_dot = -self.system.solve(changes.of(slopes, at.x, bound_dot))
         if bound_dot is not None:
             both_dot += jnp.concatenate([bound_dot, jnp.zeros_like(at.estimates)])
-        both = jnp.concatenate([at.x, at.estimates])
-        multipliers = (changes.of(constraint_multipliers, both, both_dot),) if self.extras else ()
+        limited = self.saddle.constraints
+        multipliers = () if limited is None else (limited.units * both_dot[-limited.units.size :],)
         validity = Validity(self.is_sound & self.system.holds, self.is_sound & self.rough.holds)
         return Tangents(both_dot[:n], self._of_fun(changes), multipliers, validity)
-
-    def requiring(self, condition: Array) -> "Linearisation":
-        return dataclasses.replace(self, is_sound=self.is_sound & condition)
 
 
 @numerics.own_arithmetic
 def linearised(
-    oracle: Oracle,
-    parameters: Parameters,
-    domain: Domain,
-    found: Found,
-    extras: Parameters | None = None,
+    oracle: Oracle, parameters: Parameters, domain: Domain, found: Found
 ) -> Linearisation:
-    """`extras` end the parameters of `oracle`. The slopes by the last are the multipliers."""
-    reading, extras = kinks.read(oracle), extras or []
-    parameters, box = [*parameters, *extras], domain.box
+    box, limited = domain.box, None
+    reading = (kinks.read_with_constraints if oracle.is_constrained else kinks.read)(oracle)
+    if (given := found.multipliers) is not None:
+        limited = constraints.measured(oracle, parameters, domain, found.x, found.start, given)
     kinds = [like.dtype for like in (oracle.outputs[0], *reading.multipliers)]
     eps = max(oracle.layout.eps, *(float(jnp.finfo(kind).eps) for kind in kinds))
-    saddle, dense = Saddle(reading, domain, eps), has_room_for_a_matrix(oracle)
+    saddle, dense = Saddle(reading, domain, eps, limited), has_room_for_a_matrix(oracle)
     scales, estimates = saddle.scales_and_estimates(found.x, found.start, parameters)
     x, split = found.x, found.split
     if split is not None:
@@ -144,4 +123,4 @@ def linearised(
             split.has_converged, _Point(x, estimates, active, split.has_converged), others
         )
     linear = system(saddle, parameters, scales, accurate)
-    return Linearisation(saddle, scales, accurate, linear, rough, found.is_sound, extras)
+    return Linearisation(saddle, scales, accurate, linear, rough, found.is_sound)

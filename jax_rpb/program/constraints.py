@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.program.box import Box
@@ -24,3 +25,9 @@ class Outputs(NamedTuple):
     values: Array
     limits: Box
     shapes: Shapes  # of the constraints
+
+
+def gaps(values: Array, limits: Box) -> Array:
+    """From each value to its nearer limit."""
+    nearer = jnp.fmin(jnp.abs(values - limits.lower), jnp.abs(values - limits.upper))
+    return jnp.where(jnp.isfinite(nearer), nearer, 0)

@@ -17,7 +17,6 @@ from jax_rpb.program import kinks, widening
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import PyTree, Solution, Status
 from jax_rpb.solve import choice
-from jax_rpb.solve.constraints.derivative import linearised as linearised_penalty
 from jax_rpb.solve.loops import compiled
 from jax_rpb.solve.loops.batching import sequentially
 from jax_rpb.solve.plan import (
@@ -137,7 +136,7 @@ def _without_newton(
     main, x0 = main_settings(inputs.plan), oracle.layout.flatten(inputs.x0)
     if oracle.is_constrained:
         solution = run(oracle, parameters, inputs, switches)[0]
-        return linearised_penalty(oracle, parameters, main.domain, x0, solution)
+        return derivative.of_constrained(oracle, parameters, main.domain, solution, x0)
 
     are_split = [isinstance(settings.method, Split) for settings in settings_in(inputs.plan)]
     shapes = kinks.read(oracle).multipliers if any(are_split) else None

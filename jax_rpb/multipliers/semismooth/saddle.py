@@ -14,8 +14,10 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core import sampling
-from jax_rpb.core.domain import Domain
-from jax_rpb.program.kinks import Reading
+from jax_rpb.core.domain import Domain, signs
+from jax_rpb.multipliers.semismooth.constraints import Constraints
+from jax_rpb.program.kinks import Reading, Relaxed
+from jax_rpb.program.kinks.reading import Penalties
 from jax_rpb.program.oracle import Parameters
 
 BEST_ACCURACY, ACCURACY_IN_EPS = 1e-11, 2.0  # the accuracy is the larger of this, and so many eps
@@ -48,11 +50,16 @@ class _Samples(NamedTuple):
 
 @dataclass(frozen=True)
 class Saddle:
-    """The multipliers of all kinks make one vector, in x's dtype."""
+    """The multipliers of all kinks make one vector, in x's dtype.
+
+    Any constraints are the last kink. Their multipliers are in their units there, so that all
+    entries are of about the same size, and their values count in their spans.
+    """
 
     reading: Reading
     domain: Domain
     eps: float  # of the coarsest arithmetic in the loss
+    constraints: Constraints | None = None
 
     @property
     def accuracy(self) -> float:
@@ -69,30 +76,64 @@ class Saddle:
         return self.joined(tuple(by_kink))
 
     def parted(self, flat: Array) -> tuple[Array, ...]:
+        """The true multipliers of each kink."""
         shapes = self.reading.multipliers
-        pieces = jnp.split(flat, list(itertools.accumulate(like.size for like in shapes)))
-        pairs = zip(pieces, shapes, strict=False)
+        pieces = jnp.split(flat, list(itertools.accumulate(like.size for like in shapes)))[:-1]
+        if self.constraints is not None:
+            pieces[-1] *= self.constraints.units
+        pairs = zip(pieces, shapes, strict=True)
         return tuple(piece.reshape(like.shape).astype(like.dtype) for piece, like in pairs)
+
+    def _penalties(self, by_kink: Array) -> Penalties:
+        if self.constraints is None:
+            return by_kink
+        return [*by_kink[:-1], by_kink[-1] * self.constraints.units / self.constraints.spans]
+
+    def value(
+        self,
+        x: Array,
+        estimates: Array,
+        penalties: Array,
+        parameters: Parameters,
+        zeros: list[Array],
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """As `Reading.augmented_lagrangian`."""
+        given = self.parted(estimates), self._penalties(penalties)
+        return self.reading.augmented_lagrangian(x, parameters, *given, zeros)
 
     def slopes(
         self, x: Array, estimates: Array, penalties: Array, parameters: Parameters
     ) -> Slopes:
-        def value(
-            x: Array, estimates: Array, zeros: list[Array]
-        ) -> tuple[Array, tuple[Array, ...]]:
-            return self.reading.augmented_lagrangian(
-                x, parameters, self.parted(estimates), penalties, zeros
-            )
-
-        gradient = jax.grad(value, (0, 1, 2), has_aux=True)
-        (by_x, by_estimates, weights), found = gradient(x, estimates, self.reading.zeros())
-        return Slopes(by_x, by_estimates, *map(self.joined, (found, self.reading.spread(weights))))
+        gradient = jax.grad(self.value, (0, 1, 4), has_aux=True)
+        slopes, found = gradient(x, estimates, penalties, parameters, self.reading.zeros())
+        weights = self.reading.spread(slopes[2])
+        if (limited := self.constraints) is not None:
+            found = *found[:-1], found[-1] / limited.units
+            weights = *weights[:-1], limited.units * limited.spans
+        return Slopes(slopes[0], slopes[1], self.joined(found), self.joined(weights))
 
     def gradient(
         self, x: Array, estimates: Array, penalties: Array, parameters: Parameters
     ) -> Array:
         """By x. With penalties of 0, it is the Lagrangian's."""
-        return self.reading.relax(x, parameters, self.parted(estimates), penalties).gradient
+        given = self.parted(estimates), self._penalties(penalties)
+        return self.reading.relax(x, parameters, *given).gradient
+
+    def _sample(
+        self, point: Array, parameters: Parameters, penalties: Array, count: Array
+    ) -> Relaxed:
+        """The multipliers that it gives for any constraints are the solve's, in their units."""
+        middles, limited = self.reading.middles(), self.constraints
+        if limited is None:
+            return self.reading.relax(point, parameters, middles, penalties)
+        # A penalty would make their terms as large as it likes, and their own multipliers would
+        # cancel the loss's. Those of either sign show the size of both.
+        others = limited.units * signs(count, limited.units)
+        fixed = jnp.where(count < UNPENALISED_POINTS, limited.multipliers, others)
+        estimates, penalties = (*middles[:-1], fixed), penalties.at[-1].set(0)
+        found = self.reading.relax(point, parameters, estimates, penalties)
+        last = limited.multipliers / limited.units
+        return found._replace(multipliers=(*found.multipliers[:-1], last))
 
     def scales_and_estimates(
         self, x: Array, start: Array, parameters: Parameters
@@ -104,7 +145,7 @@ class Saddle:
         def evaluate(samples: _Samples, numbered: tuple[Array, Array]) -> tuple[_Samples, None]:
             count, point = numbered
             penalties = numerics.ratio(1 / near, samples.sizes) * (count >= UNPENALISED_POINTS)
-            found = self.reading.relax(point, parameters, middles, penalties)
+            found = self._sample(point, parameters, penalties, count)
             at_x = found.value.astype(x.dtype), found.gradient, found.sizes
             at_x = numerics.select(count == 0, at_x, samples.at_x)
             change = jnp.where(count < UNPENALISED_POINTS, jnp.abs(found.gradient - at_x[1]), 0)

@@ -1,4 +1,4 @@
-"""The two forms of a kink, and the Moreau envelope of each.
+"""The forms of a kink, and the Moreau envelope of each.
 
 A kink is the greatest `u . z` over a set of `u`. To smooth it is to take instead the greatest
 `u . z - |u - estimate|^2 / (2 penalty)`, which is the Moreau envelope, shifted by a multiplier
@@ -283,3 +283,42 @@ class Choice(Kink):
         slopes = [u, 1 - u, sign * (u - estimate) * _proximal_term(2, penalty)]
         output = _with_slopes(self.summed, first_order.output, [a, b, estimate], slopes)
         return first_order._replace(output=output + sign * zero, multiplier=u)
+
+
+@dataclass(frozen=True, eq=False)
+class Limits(Kink):
+    """The loss where the constraints hold, and infinite elsewhere. Its multipliers have no bound.
+
+    The arguments are the loss, the constraints' values, and their lower and upper limits.
+    Each constraint has a penalty parameter of its own.
+    """
+
+    def totalled(self) -> Kink:
+        return self
+
+    @property
+    def vanishes(self) -> bool:
+        return False
+
+    def exact(self, values: list[Array]) -> Array:
+        return values[0]
+
+    def size(self, values: list[Array]) -> Array:
+        return jnp.ones_like(values[0])
+
+    def envelope(
+        self, values: list[Array], estimate: Array, penalty: Array, zero: Array
+    ) -> Envelope:
+        loss, rows, lower, upper = values
+        has_lower, has_upper = lower > -jnp.inf, upper < jnp.inf
+        below, above = rows - jnp.where(has_lower, lower, 0), rows - jnp.where(has_upper, upper, 0)
+        # Negated, so that a NaN is not taken for a constraint that holds.
+        on_upper = has_upper & ~(estimate + penalty * above < 0)
+        is_active = on_upper | (has_lower & ~(estimate + penalty * below > 0))
+        z = jnp.where(is_active, jnp.where(on_upper, above, below), 0)
+        released = _proximal_term(estimate**2, penalty)
+        terms = jnp.where(is_active, (estimate + penalty * z / 2) * z, -released)
+        u = jnp.where(is_active, estimate + penalty * z, 0)
+        return Envelope(loss + jnp.sum(terms) + zero, u, jnp.zeros_like(zero))
+
+    second_order_envelope = envelope

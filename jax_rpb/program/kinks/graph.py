@@ -62,9 +62,12 @@ def _body(equation: Any) -> Any:
 
 
 class Graph:
-    """`closed` holds the ids of the equations of custom rules that must not be opened."""
+    """`closed` holds the ids of the equations of custom rules that must not be opened.
 
-    def __init__(self, program: Any, closed: Collection[int] = ()) -> None:
+    A program that `is_whole` is one operation.
+    """
+
+    def __init__(self, program: Any, closed: Collection[int] = (), is_whole: bool = False) -> None:
         self.nodes: list[Node] = []
         self.opened_rules: list[tuple[int, set[Node]]] = []  # each with the nodes of its body
         self._closed = closed
@@ -73,7 +76,7 @@ class Graph:
         *parameters, x = (variable.aval for variable in program.invars)
         self.inputs = [self.add(Node("input", (), aval, _given)) for aval in parameters]
         self.inputs.append(self.add(Node("input", (), x, _given, dependence=Dependence.SLOPES)))
-        self.outputs = self._inline(program, self.inputs)
+        self.outputs = (self._called if is_whole else self._inline)(program, self.inputs)
 
     def add(self, node: Node, key: Hashable = None) -> Node:
         """`node`, or an earlier one that has the same operation, inputs and `key`."""
@@ -110,6 +113,11 @@ class Graph:
         if not isinstance(value, jax.Array) and not aval.shape and aval.dtype.kind in "biufV":
             number, key = float(np.asarray(value)), (aval, np.asarray(value).tobytes())
         return self.add(Node("constant", (), aval, lambda: value, number=number), key)
+
+    def _called(self, program: Any, operands: Sequence[Node]) -> list[Node]:
+        run = functools.partial(jax.core.eval_jaxpr, program, [])
+        whole = self.add(Node("call", tuple(operands), None, run))
+        return [self.part(whole, place, atom.aval) for place, atom in enumerate(program.outvars)]
 
     def _inline(self, program: Any, operands: Sequence[Node]) -> list[Node]:
         inner = jaxprs.opened(program)

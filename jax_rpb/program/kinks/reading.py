@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.program.kinks.forms import Envelope, Kink, prepared, working_dtype
-from jax_rpb.program.kinks.graph import ancestors, typed_like
+from jax_rpb.program.kinks.forms import Envelope, Kink, Limits, prepared, working_dtype
+from jax_rpb.program.kinks.graph import Graph, ancestors, typed_like
 from jax_rpb.program.kinks.nodes import Node
-from jax_rpb.program.kinks.rewriting import rewritten
+from jax_rpb.program.kinks.rewriting import rewritten, unbound
 from jax_rpb.program.oracle import Oracle, Parameters, with_last
 from jax_rpb.solution import PyTree
+
+Penalties = Array | list[Array]  # one for each kink
 
 
 class Relaxed(NamedTuple):
@@ -53,7 +55,7 @@ class Reading:
     _schedule: _Schedule | None = None
 
     def relax(
-        self, x: Array, parameters: Parameters, estimates: tuple[Array, ...], penalties: Array
+        self, x: Array, parameters: Parameters, estimates: tuple[Array, ...], penalties: Penalties
     ) -> Relaxed:
         """One pass through the loss, for a multiplier estimate and a penalty parameter per kink.
 
@@ -94,7 +96,7 @@ class Reading:
         x: Array,
         parameters: Parameters,
         estimates: tuple[Array, ...],
-        penalties: Array,
+        penalties: Penalties,
         zeros: list[Array],
     ) -> tuple[Array, tuple[Array, ...]]:
         """Its value and the multipliers, twice differentiable by x, `parameters` and `estimates`.
@@ -133,7 +135,7 @@ def _run(
     x: Array,
     parameters: Parameters,
     estimates: tuple[Array, ...],
-    penalties: Array,
+    penalties: Penalties,
     zeros: list[Array],
     second_order: bool = False,
 ) -> tuple[dict[Node, Any], list[Envelope]]:
@@ -162,27 +164,44 @@ def _evaluated(node: Node, values: dict[Node, Any], is_differentiated: bool) -> 
     return node.apply(*operands)
 
 
+def _scheduled(
+    oracle: Oracle, graph: Graph, root: Node, kinks: dict[Node, Kink], curved: bool, opaque: bool
+) -> Reading:
+    differentiated = ancestors([root])
+    effects = [node for node in graph.nodes if node.has_effects]
+    arguments = [node for kink in kinks.values() for node in kink.arguments]
+    needed = differentiated | ancestors([*graph.outputs, *effects, *arguments, *kinks])
+    steps = [node for node in graph.nodes[len(graph.inputs) :] if node in needed]
+    schedule = _Schedule(graph.inputs, steps, graph.outputs, root, differentiated, kinks)
+    shapes = tuple(jax.ShapeDtypeStruct(k.shape, working_dtype(node)) for node, k in kinks.items())
+    return Reading(shapes, curved, opaque, oracle, schedule)
+
+
 def _read(oracle: Oracle) -> Reading:
     if oracle.supplies_subgradient or oracle.needs_forward_mode:
         return Reading((), False, True, dataclasses.replace(oracle))
     oracle = dataclasses.replace(oracle)
     try:
-        rewriting = rewritten(oracle.program)
+        found = rewritten(oracle.program)
     except Exception:  # a program that cannot be read can still be run
         return Reading((), False, True, oracle)
-    graph, kinks = rewriting.graph, rewriting.kinks
-    if not kinks:
-        return Reading((), False, rewriting.opaque, oracle)
-    differentiated = ancestors(rewriting.roots)
-    effects = [node for node in graph.nodes if node.has_effects]
-    arguments = [node for kink in kinks.values() for node in kink.arguments]
-    needed = differentiated | ancestors([*graph.outputs, *effects, *arguments, *kinks])
-    steps = [node for node in graph.nodes[len(graph.inputs) :] if node in needed]
-    schedule = _Schedule(
-        graph.inputs, steps, graph.outputs, rewriting.roots[0], differentiated, kinks
-    )
-    shapes = tuple(jax.ShapeDtypeStruct(k.shape, working_dtype(node)) for node, k in kinks.items())
-    return Reading(shapes, rewriting.curved, rewriting.opaque, oracle, schedule)
+    if not found.kinks:
+        return Reading((), False, found.opaque, oracle)
+    return _scheduled(oracle, found.graph, found.roots[0], found.kinks, found.curved, found.opaque)
+
+
+def read_with_constraints(oracle: Oracle) -> Reading:
+    """The kinks of the loss and of its constraints, and last those constraints' `Limits`."""
+    try:
+        found = rewritten(oracle.program, (0, -3))
+        graph, roots, kinks, opaque = found.graph, found.roots, found.kinks, found.opaque
+    except Exception:  # its outputs can still be limited
+        graph = Graph(oracle.program, is_whole=True)
+        roots, kinks, opaque = [graph.outputs[0], graph.outputs[-3]], {}, True
+    arguments = (*roots, *graph.outputs[-2:])
+    root = graph.add(Node("kink", arguments, roots[0].aval, unbound))
+    limits = Limits(arguments, roots[1].shape, summed=(0,))
+    return _scheduled(oracle, graph, root, kinks | {root: limits}, True, opaque)
 
 
 _readings: weakref.WeakKeyDictionary[Oracle, Reading] = weakref.WeakKeyDictionary()

@@ -75,7 +75,7 @@ def _positive_part(value: Any) -> Any:
     return jnp.where(value < 0, 0, value)
 
 
-def _unbound(*_: Any) -> Any:
+def unbound(*_: Any) -> Any:
     raise LookupError("A kink needs its multiplier.")
 
 
@@ -143,7 +143,7 @@ class Rewriting:
 
     def _smoothed(self, node: Node, kink: Kink) -> Steps:
         inputs = yield from self._arguments(kink, Use.ANY)
-        smoothed = self.graph.add(Node("kink", inputs, node.aval, _unbound))
+        smoothed = self.graph.add(Node("kink", inputs, node.aval, unbound))
         self.kinks[smoothed] = kink
         if not kink.provisos:
             return smoothed

@@ -102,19 +102,6 @@ def _penalised(oracle: Oracle) -> Oracle:
     return dataclasses.replace(traced, payload=each.size)
 
 
-def _lagrangian(oracle: Oracle) -> Oracle:
-    """The loss and the weighted violations alone. Its further parameters are as in `Terms`."""
-
-    def outputs(
-        parameters: Parameters, weights: Array, spans: Array, shifts: Array, x: Array
-    ) -> Any:
-        value, _, found = oracle.run(x, parameters)
-        shares = jnp.maximum(_past(found.values + shifts, found.limits, _both(spans)), 0)
-        return value + jnp.sum(_both(weights * spans) * shares).astype(value.dtype), None, None
-
-    return _traced(oracle, outputs, *[oracle.outputs[2].values] * 3)
-
-
 def _own_kinks(oracle: Oracle) -> kinks.Reading:
     """The kinks that the loss and the constraints have of their own."""
 
@@ -134,10 +121,6 @@ class Derived:
     @functools.cached_property
     def penalised(self) -> Program:
         return Program(_penalised(self._oracle))
-
-    @functools.cached_property
-    def lagrangian(self) -> Oracle:
-        return _lagrangian(self._oracle)
 
     @functools.cached_property
     def own_kinks(self) -> kinks.Reading:

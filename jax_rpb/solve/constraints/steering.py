@@ -13,6 +13,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.core import sampling
 from jax_rpb.program.box import Box
+from jax_rpb.program.constraints import gaps
 from jax_rpb.solution import Solution, Status, first_status, is_success
 from jax_rpb.solve.constraints.penalty import Terms, excesses, largest_violation
 from jax_rpb.solve.step.settings import Settings
@@ -114,12 +115,6 @@ def _rounding(point: Point, settings: Settings) -> Array:
 def _tolerance(now: Steering, settings: Settings) -> Array:
     share = jnp.maximum(settings.tol, FEASIBILITY_TOL)
     return jnp.maximum(share * now.end.scales, _rounding(now.end, settings))
-
-
-def gaps(values: Array, limits: Box) -> Array:
-    """From each value to its nearer limit."""
-    nearer = jnp.fmin(jnp.abs(values - limits.lower), jnp.abs(values - limits.upper))
-    return jnp.where(jnp.isfinite(nearer), nearer, 0)
 
 
 def _worst(now: Steering, point: Point) -> Array:
