@@ -7,7 +7,7 @@ of a loss with others. `rule` hands that to JAX. docs/derivatives.md has the who
 
 from jax_rpb.derivative.changes import Linearised
 from jax_rpb.derivative.ending import End
-from jax_rpb.derivative.newton import from_newton, no_newton_state
+from jax_rpb.derivative.newton import from_newton, newton_state, no_newton_state
 from jax_rpb.derivative.refusals import (
     Validity,
     raising_where_known_to_fail,
@@ -22,6 +22,7 @@ __all__ = [
     "differentiable",
     "from_newton",
     "must_probe",
+    "newton_state",
     "no_newton_state",
     "of_constrained",
     "of_unconstrained",

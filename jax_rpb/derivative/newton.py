@@ -1,20 +1,22 @@
 """The tangents of a solution that `Newton` has found or finished, in float64."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.derivative.changes import Changes, Tangents
 from jax_rpb.derivative.refusals import Validity
-from jax_rpb.multipliers.newton import active_set, sensitivity
-from jax_rpb.multipliers.newton.conditions import Residuals, assessed
-from jax_rpb.multipliers.newton.iterate import Iterate, first_iterate
+from jax_rpb.multipliers.newton import sensitivity
+from jax_rpb.multipliers.newton.conditions import Residuals, Scale
+from jax_rpb.multipliers.newton.form import Form, Model, Modes, Point, Question
+from jax_rpb.multipliers.newton.iterate import Iterate
 from jax_rpb.multipliers.newton.problem import Problem, problem_of
+from jax_rpb.multipliers.newton.sensitivity import Solved
 from jax_rpb.program import widening
 from jax_rpb.program.box import Box
 from jax_rpb.program.oracle import Oracle, Parameters
@@ -43,30 +45,36 @@ def _traced_changes(problem: Problem, changes: Changes) -> Callable[..., Any]:
     return widening.traced(tangents, types, [types[place] for place in changes.moving], *vectors)
 
 
-def _state_types(problem: Problem) -> Iterate:
-    with jax.enable_x64(True):
-        variables = jax.ShapeDtypeStruct((problem.form.size,), jnp.float64)
-        first = functools.partial(first_iterate, problem.form, closeness=1.0)
-        return jax.eval_shape(first, variables, variables)
+def _state_types(form: Form) -> Solved:
+    def like(*shape: int, dtype: Any = np.float64) -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    each, flags = like(form.conditions), like(form.conditions, dtype=bool)
+    point = Point(like(form.size), like(form.groups), each, each, like(form.links))
+    return Solved(point, Modes(flags, flags), Scale(like(form.size), *[like()] * 4))
+
+
+def newton_state(last: Iterate) -> Array:
+    return widening.packed(Solved(last.trial, last.modes, last.scale))
 
 
 def no_newton_state(oracle: Oracle) -> Array:
-    """As long as a packed `Iterate`."""
-    size = sum(leaf.size for leaf in jax.tree.leaves(_state_types(problem_of(oracle))))
+    size = sum(leaf.size for leaf in jax.tree.leaves(_state_types(problem_of(oracle).form)))
     return jnp.zeros((size, 2), jnp.uint32)
 
 
 def from_newton(
     oracle: Oracle, parameters: Parameters, box: Box | None, state: Array, is_sound: Array
 ) -> Callable[[Changes], Tangents]:
-    """`state` is the last `Iterate`, packed."""
+    """`state` is from `newton_state`."""
     problem, dtype = problem_of(oracle), oracle.layout.dtype
-    types = _state_types(problem)
+    types = _state_types(problem.form)
     form, no, parameters = problem.form, jnp.zeros((), bool), list(map(jnp.asarray, parameters))
 
-    def of_conditions(changes: Changes, traced: Callable[..., Any], now: Iterate) -> Any:
+    def of_conditions(changes: Changes, traced: Callable[..., Any]) -> Any:
         """The tangents of the Lagrangian and of the residuals, with the point held still."""
-        point, given = now.trial, widening.widened((parameters, changes.dots))
+        point = widening.unpacked(state, types).point
+        given = widening.widened((parameters, changes.dots))
         factors = form.backward(point.multipliers, no)[1]
         value, slopes, rows, limits = traced(*given, point.variables, point.levels, factors)
         sides = problem.sides((changes.lower, changes.upper), limits, 0.0).reshape(2, -1)
@@ -80,30 +88,23 @@ def from_newton(
         residuals = Residuals(slopes[0], slopes[1], jnp.zeros_like(point.weights), conditions)
         return value - point.multipliers @ sides, residuals
 
+    def modelled() -> tuple[Model, Solved]:
+        solved, wide = widening.unpacked(state, types), widening.widened(parameters)
+        question = Question(solved.point.variables, solved.point.multipliers, no, no)
+        return problem.model(wide, question).completed(problem.fixed(wide, box)), solved
+
     def tangents(changes: Changes) -> Tangents:
         traced = _traced_changes(problem, changes)
 
         @numerics.own_arithmetic
         def of_fun() -> Array:
             """The envelope theorem."""
-            return of_conditions(changes, traced, widening.unpacked(state, types))[0].astype(dtype)
+            return of_conditions(changes, traced)[0].astype(dtype)
 
         @numerics.own_arithmetic
         def of_point() -> tuple[Array, Array]:
-            now = widening.unpacked(state, types)
-            wide = widening.widened(parameters)
-            model = problem.model(wide, now.question).completed(problem.fixed(wide, box))
-            at = assessed(form, model, now.trial, now.modes, no, now.scale)
-            # A solve that ended inside its barriers would give a blend of the two sides of a kink.
-            point, modes = active_set.identified(form, model, at, at.point, at.values, ~no)
-            point, modes = numerics.select(
-                jnp.any(at.modes.barrier), (point, modes), (at.point, at.modes)
-            )
-            at, residuals = (
-                at._replace(point=point, modes=modes),
-                of_conditions(changes, traced, now)[1],
-            )
-            variables, multipliers = sensitivity.response(form, model.matrices, at, residuals)
+            residuals = of_conditions(changes, traced)[1]
+            variables, multipliers = sensitivity.response(form, modelled, residuals)
             multipliers = form.backward(multipliers, no)[1][: form.constraints]
             return variables[: form.unknowns].astype(dtype), multipliers.astype(dtype)
 

@@ -13,12 +13,12 @@ from jax_rpb.bundle.adaptive import Adaptive
 from jax_rpb.derivative import End, Linearised
 from jax_rpb.multipliers.newton import Newton
 from jax_rpb.multipliers.split import Split
-from jax_rpb.program import kinks, widening
+from jax_rpb.program import kinks
+from jax_rpb.program.batching import sequentially
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import PyTree, Solution, Status
 from jax_rpb.solve import choice
 from jax_rpb.solve.loops import compiled
-from jax_rpb.solve.loops.batching import sequentially
 from jax_rpb.solve.plan import (
     Ending,
     Inputs,
@@ -119,7 +119,7 @@ def _from_newton(
         """`Newton`'s state, and whether that is a solution."""
         if isinstance(last, State):
             return nothing
-        return widening.packed(last.iterate), last.status == int(Status.CONVERGED)
+        return derivative.newton_state(last.iterate), last.status == int(Status.CONVERGED)
 
     if not isinstance(main.method, Newton):
         plan = Phase(_Pass(inputs.plan, True, True)), Phase(_LastSteps((Phase(warm),)))

@@ -18,7 +18,7 @@ class Backend(Protocol):
 
 
 def shortest_solution(backend: Backend, flat: Array | None, target: Array) -> Array:
-    """It is NaN if there is none. JAX may transpose it, as a function of `target`.
+    """It is NaN if there is none.
 
     `flat` has orthonormal columns or zeros: the directions of the leading unknowns along which the
     solution is not unique. With None, it is any one of the solutions.
@@ -30,10 +30,12 @@ def shortest_solution(backend: Backend, flat: Array | None, target: Array) -> Ar
         leading, rest = jnp.split(vector, [len(flat)])
         return jnp.concatenate([leading - flat @ (leading @ flat), rest])
 
-    def solve(target: Array) -> Array:
-        found, is_accurate = backend.solve(project(target), project)
-        return jnp.where(is_accurate, found, jnp.nan)
+    found, is_accurate = backend.solve(project(target), project)
+    return jnp.where(is_accurate, found, jnp.nan)
 
+
+def self_adjoint(solve: Linear, target: Array) -> Array:
+    """`solve(target)`, which reverse mode transposes by calling it again."""
     closed = devices.with_invariant_closure(solve, target)
     # The product would serve only for second derivatives, which are refused before this.
     return jax.lax.custom_linear_solve(jnp.positive, target, lambda _, b: closed(b), symmetric=True)

@@ -12,13 +12,23 @@ from jax.flatten_util import ravel_pytree
 from jax_rpb import numerics
 from jax_rpb.core.domain import signs
 from jax_rpb.multipliers.linear import dense
-from jax_rpb.multipliers.linear.symmetric import shortest_solution
+from jax_rpb.multipliers.linear.symmetric import self_adjoint, shortest_solution
+from jax_rpb.multipliers.newton import active_set
 from jax_rpb.multipliers.newton import system as systems
 from jax_rpb.multipliers.newton import thresholds as th
-from jax_rpb.multipliers.newton.conditions import Assessed, Residuals
-from jax_rpb.multipliers.newton.form import Form, Matrices, Point, joined
+from jax_rpb.multipliers.newton.conditions import Residuals, Scale, assessed
+from jax_rpb.multipliers.newton.form import Form, Model, Modes, Point, joined
 from jax_rpb.multipliers.newton.system import Refined, Regularisation, System
 from jax_rpb.multipliers.newton.verdict import largest_share
+from jax_rpb.program.batching import sequentially
+
+
+class Solved(NamedTuple):
+    """What the derivative needs of the last iterate."""
+
+    point: Point
+    modes: Modes
+    scale: Scale
 
 
 class _Vector(NamedTuple):
@@ -35,13 +45,14 @@ def _flat_directions(system: System) -> Array:
     form, at, hessian = system.form, system.at, system.matrices.hessian
     usual = at.sizes.slopes / at.sizes.variables
 
-    def find(_: Array) -> Array:
+    def find(zeros: Array) -> Array:
         # With equalities no stiffer than the loss, rounding does not hide a small curvature.
         soft = jnp.ones_like(usual[0])
         left = systems.reduced(
             form, system.matrices, at, systems.stiffness_of(form, at, soft), soft
         )
-        matrix = left.matrix(hessian) + jnp.diag(left.diagonal)
+        # What did not read the operand, XLA would lift out of `when` and always run.
+        matrix = left.matrix(hessian + zeros) + jnp.diag(left.diagonal)
 
         def are_flat(axes: Array) -> Array:
             held = jnp.abs(left.factors) @ (left.rows @ axes) ** 2 + left.diagonal @ axes**2
@@ -83,19 +94,34 @@ def _backend(system: System, parted: Callable[[Array], _Vector]) -> dense.Refine
     return dense.Refinement(improved, is_accurate, th.DERIVATIVE_ROUNDS)
 
 
+def _system(form: Form, model: Model, solved: Solved) -> System:
+    no = jnp.zeros((), bool)
+    at = assessed(form, model, solved.point, solved.modes, no, solved.scale)
+    # A solve that ended inside its barriers would give a blend of the two sides of a kink.
+    found = active_set.identified(form, model, at, at.point, at.values, ~no)
+    point, modes = numerics.select(jnp.any(at.modes.barrier), found, (at.point, at.modes))
+    at, zero = at._replace(point=point, modes=modes), jnp.zeros_like(at.objective)
+    given = Regularisation(zero + th.SOFTNESS[1], th.DERIVATIVE_PROXIMAL, zero, zero)
+    # Refinement takes out any shift, or fails.
+    return dataclasses.replace(System.of(form, model.matrices, at, given, zero), added=zero)
+
+
 def response(
-    form: Form, matrices: Matrices, at: Assessed, changes: Residuals
+    form: Form, modelled: Callable[[], tuple[Model, Solved]], changes: Residuals
 ) -> tuple[Array, Array]:
     """The tangents of the variables and the multipliers, given those of the residuals.
 
-    `at` has no barriers.
+    `modelled` is called inside the solve. So JAX's transformations pass over all of that work as
+    one operation, and it is compiled for one member of a batch, which takes half as long.
     """
-    zero = jnp.zeros_like(at.objective)
-    given = Regularisation(zero + th.SOFTNESS[1], th.DERIVATIVE_PROXIMAL, zero, zero)
-    # Refinement takes out any shift, or fails.
-    system = dataclasses.replace(System.of(form, matrices, at, given, zero), added=zero)
-    flat, is_held = _flat_directions(system), at.modes.equality | form.is_tail
-    parts = _Vector(changes.variables, changes.levels, changes.links, changes.conditions * is_held)
+    parts = _Vector(changes.variables, changes.levels, changes.links, changes.conditions)
     target, parted = ravel_pytree(parts)
-    found = parted(shortest_solution(_backend(system, parted), flat, target))
+
+    def solve(target: Array) -> Array:
+        system = _system(form, *modelled())
+        is_held = system.at.modes.equality | form.is_tail
+        target *= jnp.pad(is_held, (target.size - is_held.size, 0), constant_values=True)
+        return shortest_solution(_backend(system, parted), _flat_directions(system), target)
+
+    found = parted(self_adjoint(lambda target: sequentially(solve, target, targets=1), target))
     return -found.variables, -found.multipliers

@@ -107,9 +107,10 @@ def flat_directions(inverse: Inverse, product: Linear, scales: Scales, free: Arr
         images = _columns(product, axes.T) + jnp.where(free, 0, axes.T)
         return jnp.abs(jnp.sum(axes.T * images, 1)) <= numerics.eps(axes) ** FLAT_POWER
 
-    def find(_: Array) -> Array:
+    def find(zeros: Array) -> Array:
         matrix, diagonal = _matrix(product, scales, free)
-        return dense.flat_directions(matrix, jax.lax.rsqrt(diagonal), are_flat)
+        # What did not read the operand, XLA would lift out of `when` and always run.
+        return dense.flat_directions(matrix + zeros, jax.lax.rsqrt(diagonal), are_flat)
 
     may_be = jnp.max(jnp.sum(inverse.root**2, axis=1)) * SMALL_PIVOT * inverse.shift > 1
     return numerics.when(may_be, find, jnp.zeros_like(inverse.root))

@@ -1,5 +1,6 @@
 """The augmented Lagrangian's Hessian at a polished point, and whether it may be trusted."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.core.domain import signs
 from jax_rpb.multipliers.linear.minres import Minres
-from jax_rpb.multipliers.linear.symmetric import Linear, shortest_solution
+from jax_rpb.multipliers.linear.symmetric import Linear, self_adjoint, shortest_solution
 from jax_rpb.multipliers.semismooth.last_steps import Polished, masked
 from jax_rpb.multipliers.semismooth.preconditioner import flat_directions
 from jax_rpb.multipliers.semismooth.saddle import Saddle, Scales
@@ -75,4 +76,5 @@ def system(saddle: Saddle, parameters: Parameters, scales: Scales, at: Polished)
     )
     if saddle.reading.opaque:
         holds &= ~_has_a_jump(saddle, parameters, scales, at)
-    return System(masked(lambda target: shortest_solution(backend, flat, target), free), holds)
+    solve = masked(functools.partial(shortest_solution, backend, flat), free)
+    return System(functools.partial(self_adjoint, solve), holds)

@@ -24,8 +24,11 @@ def _on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1 and not devices.in_use()
 
 
-def sequentially(solve: Callable[..., T], *args: Any) -> T:
-    """`solve(*args)`, where `args` hold only arrays."""
+def sequentially(solve: Callable[..., T], *args: Any, targets: int = 0) -> T:
+    """`solve(*args)`, where `args` hold only arrays.
+
+    The last so many may be `targets` of a linear system. A batch of those alone shares its factor.
+    """
     if not _on_one_cpu():
         return solve(*args)
     traced, shapes = jax.make_jaxpr(solve, return_shape=True)(*args)
@@ -39,8 +42,11 @@ def sequentially(solve: Callable[..., T], *args: Any) -> T:
     @one.def_vmap
     def batch(_: int, flags: list[list[bool]], leaves: list[Array]) -> tuple[Any, list[bool]]:
         pairs = list(zip(flags[0], leaves, strict=True))
+        together = jax.vmap(plain, ([0 if own else None for own, _ in pairs],))
         if sum(jnp.size(leaf) for own, leaf in pairs if not own) >= MUCH_DATA:
-            results = jax.vmap(plain, ([0 if own else None for own, _ in pairs],))(leaves)
+            results = together(leaves)
+        elif not any(flags[0][: len(leaves) - targets]):
+            results = sequentially(together, leaves, targets=targets)
         else:
             results = jax.lax.map(
                 lambda member: one([member.get(k, leaf) for k, leaf in enumerate(leaves)]),
