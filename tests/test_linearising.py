@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from jax_rpb.multipliers.linear.minres import minres
 from jax_rpb.program import kinks, staging
 from jax_rpb.program.kinks import sets
+from jax_rpb.program.kinks.epigraph import Epigraph
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Form
 
@@ -68,3 +69,21 @@ def test_minres_solves_a_singular_indefinite_system_with_the_least_norm(dtype):
     found, count = minres(lambda v: matrix @ v, lambda v: 3 * v, jnp.array(matrix @ answer), 0, 999)
     assert count < 999
     assert_allclose(found, answer, atol=1e4 * np.finfo(dtype).eps)
+
+
+FITS = {
+    "a sum of the largest": (lambda x: jax.lax.top_k(jnp.abs(x), 2)[0].sum(), True),
+    "a concave one": (lambda x: -jax.lax.top_k(x, 2)[0].sum(), False),
+    "convex in convex": (lambda x: jnp.maximum(jnp.abs(x) - 1, 0).sum(), True),
+    "the same, negated twice": (lambda x: -jnp.min(1 - jnp.abs(x)), True),
+    "capped": (lambda x: jnp.minimum(jnp.abs(x), 1).sum(), False),
+    "capped by a maximum": (lambda x: -2 * jnp.maximum(-jnp.abs(x), -1).sum(), False),
+    "inside an absolute value": (lambda x: jnp.abs(x.max() - 1), False),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_newton_is_not_asked_to_finish_where_it_would_hold_an_active_kink(name):
+    (loss, fits), x = FITS[name], jnp.zeros(4)
+    traced = staging.read((loss, (), {}), Form(Layout.of(x)), x)
+    assert Epigraph(traced.program.oracle).always_fits == fits

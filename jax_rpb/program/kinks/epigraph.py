@@ -19,12 +19,12 @@ import numpy as np
 from jax import Array
 
 from jax_rpb.program import jaxprs
-from jax_rpb.program.kinks import operations
+from jax_rpb.program.kinks import convexity, operations
 from jax_rpb.program.kinks.forms import Choice, Kink, Support, prepared
 from jax_rpb.program.kinks.graph import typed_like
 from jax_rpb.program.kinks.nodes import Node
 from jax_rpb.program.kinks.rewriting import Rewriting, rewritten
-from jax_rpb.program.kinks.sets import Ball, Diamond, Interval, Simplex
+from jax_rpb.program.kinks.sets import AS_INFINITE, Ball, Diamond, Interval, Simplex
 from jax_rpb.program.oracle import Oracle, Parameters
 
 LEAST_NORM = 1e-18  # float32 can hold its square, and the program is run in float64
@@ -127,12 +127,6 @@ def _nested(steps: list[Node], rewriting: Rewriting, degrees: dict[Node, float])
     return found
 
 
-def _is_two_sided(kink: Kink) -> bool:
-    """Whether it falls as its argument rises, on one side."""
-    over = kink.over if isinstance(kink, Support) else None
-    return isinstance(over, Interval | Diamond) or (isinstance(over, Ball) and not over.one_sided)
-
-
 def _has_own_rule(node: Node) -> bool:
     if node.equation is None or not node.slopes or operations.is_smooth_rule(node.params):
         return False
@@ -174,10 +168,8 @@ class Epigraph:
         rows = (*roots[1:], *(a for node in kinks for a in node.inputs))
         self.rows_are_affine = all(degrees.get(row, 0) <= 1 for row in rows)
         self.is_quadratic = self.rows_are_affine and degrees[roots[0]] <= 2
-        inner = [a for node, kink in kinks.items() if _is_two_sided(kink) for a in node.inputs]
-        # Whether the form is sure to fit near any solution. A kink inside a norm is convex on one
-        # side and concave on the other, and a concave sum of the largest has no least threshold.
-        self.always_fits = not self.thresholds and kinks.keys().isdisjoint(_in_order(inner))
+        sums = {node for node, own in self._parts.items() if own[-1].thresholds}
+        self.always_fits = convexity.always_fits(self._steps, roots, kinks, sums)
         # Its derivatives are not sure to be those of its values.
         self.is_in_doubt = rewriting.opaque or any(map(_has_own_rule, self._steps))
 
@@ -257,7 +249,7 @@ class _Pass:
         self.next_threshold += part.thresholds
         threshold = self.variables[start : self.next_threshold]
         if self.levels is None:
-            threshold = jnp.sort(z, axis=0)[-over.count]
+            threshold = _between(z, over.count)
         self.thresholds.append(threshold)
         total = over.count * jnp.sum(threshold.reshape(-1, part.outputs), axis=0)
         return kink.sign * (total + self._output(part, _ramps(z - threshold)))
@@ -274,6 +266,13 @@ class _Pass:
             output = output if self.levels is None else self.variables[start : self.next_nested]
             self.nested.append(output)
         return output
+
+
+def _between(z: Array, count: int) -> Array:
+    """A threshold below so many of the largest. It ties with none, for a sum that is concave."""
+    ordered = jnp.sort(z, axis=0)
+    last, following = ordered[-count], ordered[max(len(z) - count - 1, 0)]
+    return jnp.where(following > -AS_INFINITE, (last + following) / 2, last)
 
 
 def _ramps(z: Array) -> Array:

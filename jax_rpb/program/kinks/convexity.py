@@ -1,0 +1,52 @@
+"""Whether the epigraph form fits near any solution, from the signs that the program shows."""
+
+import collections
+
+from jax_rpb.program.kinks.forms import Choice, Kink, Support
+from jax_rpb.program.kinks.graph import ancestors
+from jax_rpb.program.kinks.nodes import Node
+from jax_rpb.program.kinks.sets import Ball, Diamond, Interval
+
+
+def _is_two_sided(kink: Kink) -> bool:
+    """Whether it may fall as its argument rises."""
+    if isinstance(kink, Choice):
+        return callable(kink.sign)
+    over = kink.over if isinstance(kink, Support) else None
+    return isinstance(over, Interval | Diamond) or (isinstance(over, Ball) and not over.one_sided)
+
+
+def _flips(node: Node, place: int) -> bool:
+    """Whether it falls as that input rises. A factor that is not known counts as positive."""
+    if node.op in ("mul", "div") and (node.inputs[1 - place].number or 0) < 0:
+        return (node.op, place) != ("div", 1)
+    return (node.op, place) in (("neg", 0), ("sub", 1), ("div", 1))
+
+
+def _signs(steps: list[Node], roots: list[Node]) -> dict[Node, set[int]]:
+    """With which each node reaches the loss or a constraint."""
+    signs = collections.defaultdict[Node, set[int]](set, {root: {1} for root in roots})
+    for node in reversed(steps):
+        for place, operand in enumerate(node.inputs):
+            signs[operand] |= {-sign if _flips(node, place) else sign for sign in signs[node]}
+    return signs
+
+
+def always_fits(
+    steps: list[Node], roots: list[Node], kinks: dict[Node, Kink], sums: set[Node]
+) -> bool:
+    """`steps` are in order, and `sums` are the kinks that are sums of the largest.
+
+    A kink inside a concave one, or inside a norm, is held on one piece, though it may be active
+    at the solution. And a concave sum of the largest has no least threshold.
+    """
+    signs = _signs(steps, roots)
+
+    def fits(node: Node, kink: Kink) -> bool:
+        assert isinstance(kink, Choice | Support)
+        inner = kinks.keys() & ancestors(node.inputs)
+        if inner and (_is_two_sided(kink) or any(len(signs[one]) > 1 for one in inner)):
+            return False
+        return not (inner or node in sums) or signs[node] == {kink.sign}
+
+    return all(fits(*pair) for pair in kinks.items())
