@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +21,9 @@ from jax_rpb.program.box import Box
 from jax_rpb.program.oracle import Oracle, Parameters
 
 DEFAULT_TOL = 1e-8
+
+# A derivative traces the solve a second time. This keeps the step's trace, and compiles nothing.
+_advance = jax.jit(step.advance, static_argnums=0, inline=True)
 
 
 @options("_form", "_is_warm")
@@ -73,4 +77,4 @@ class Newton(WideMethod[Iterate]):
     def _next(
         self, now: Iterate, fixed: Model, model: Model, tol: Array, start_size: Array
     ) -> Iterate:
-        return step.advance(self._known_form, now, model.completed(fixed), tol, start_size)
+        return _advance(self._known_form, now, model.completed(fixed), tol, start_size)
