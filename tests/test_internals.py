@@ -69,6 +69,15 @@ def test_xla_takes_the_options_for_quick_compiling(monkeypatch):
     assert jax.jit(jnp.negative, compiler_options=options)(X).tolist() == [-1, -1]
 
 
+def test_xla_splits_a_long_sum_in_the_pass_that_a_wide_step_turns_off():
+    def is_split(options):
+        total = jax.jit(jnp.sum, compiler_options=options).lower(np.ones(1000))
+        return "reduce-window" in total.compile().as_text()
+
+    assert is_split(None)
+    assert not is_split({"xla_disable_hlo_passes": internals.SPLITS_SUMS})
+
+
 def only_equation(function):
     (equation,) = jax.make_jaxpr(function)(X).eqns
     return equation

@@ -43,8 +43,8 @@ def is_on_one_device(sharding: Any) -> bool:
     return isinstance(sharding, shardings.SingleDeviceSharding)
 
 
-def _quick_compiling(level: int) -> dict[str, Any]:
-    options: dict[str, Any] = {"xla_backend_optimization_level": level}
+def _quick_compiling(level: int, **options: Any) -> dict[str, Any]:
+    options["xla_backend_optimization_level"] = level
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     flags = os.environ.get("XLA_FLAGS", "")
@@ -52,10 +52,12 @@ def _quick_compiling(level: int) -> dict[str, Any]:
 
 
 # `compiler_options` for a program on small arrays on a CPU. They halve the first solve on JAX 0.10.
-# The user's `XLA_FLAGS` take precedence.
+# They make a scatter several times slower to run. The user's `XLA_FLAGS` take precedence.
 QUICK_COMPILING = _quick_compiling(1)
-# These halve it again, for a program that is so small that calling it costs more than running it.
-QUICKEST_COMPILING = _quick_compiling(0)
+# By level, for a program in float64, whose sums are accurate without being split into kernels.
+# Level 0 halves the time again, and suits one so small that calling it costs more than running it.
+SPLITS_SUMS = "tree_reduction_rewriter"
+WIDE_COMPILING = [_quick_compiling(level, xla_disable_hlo_passes=SPLITS_SUMS) for level in (0, 1)]
 
 
 def memory_maps_in_use() -> float:

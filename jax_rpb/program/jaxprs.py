@@ -55,6 +55,12 @@ def is_self_contained(program: Any) -> bool:
     )
 
 
+def indexes(program: Any) -> bool:
+    """Whether it gathers or scatters by arrays of indices, as a sparse matrix does."""
+    words = ("gather", "scatter", "bcoo", "bcsr")
+    return any(word in e.primitive.name for e in equations(program) for word in words)
+
+
 def body(equation: Any) -> Any:
     """Of a call, or of a function with a custom rule."""
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))

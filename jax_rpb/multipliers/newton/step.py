@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.core import wide_packing
 from jax_rpb.multipliers.newton import active_set, endings, line_search, start, verdict
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed, assessed
@@ -148,7 +149,7 @@ def _is_taken(form: Form, now: Iterate, at: Assessed, errors: Errors) -> Array:
 def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Array) -> Iterate:
     """Take in the model at `now.trial`. Divergence is measured from `start_size`."""
     is_first = now.stage == int(Stage.START)
-    now = numerics.when(is_first, lambda now: _started(form, model, now), now)
+    now = wide_packing.when(is_first, lambda now: _started(form, model, now), now)
     at = assessed(form, model, now.trial, now.modes, now.course.restores, now.scale)
     errors = verdict.errors_at(form, model, at)
     is_taken = _is_taken(form, now, at, errors)
@@ -171,5 +172,4 @@ def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Arra
             (now.stage == int(Stage.CHECK), lambda _: endings.checked(form, model, at, now)),
             (is_claimed, lambda after: endings.to_be_checked(form, model, at, after)),
         ]
-    conditions, branches = zip(*cases, strict=True)
-    return jax.lax.switch(jnp.argmax(jnp.stack(conditions)), branches, after)
+    return wide_packing.first_that_holds(cases, after)

@@ -12,6 +12,7 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.wide import WideMethod
+from jax_rpb.core.wide_packing import WidePacking
 from jax_rpb.program import widening
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import History, PyTree, Solution, Status
@@ -108,14 +109,20 @@ class CompiledLoop(Loop):
         def inside() -> Any:
             next_carry = wide_carry.stepping(self.oracle, parameters, settings)
 
-            def step(_: Loop, carry: WideCarry) -> WideCarry:
+            def step(carry: WideCarry) -> WideCarry:
                 carry = next_carry(carry)
                 self._show(*carry.figures)
                 return carry
 
             carry = wide_carry.begun(settings, given, *self.oracle.outputs[::2])
             carry = carry._replace(rows=before.rows)
-            carry = self.repeat(lambda now: now.status == int(Status.RUNNING), step, carry)
+            packing = WidePacking.of(carry)
+            last = self.repeat(
+                lambda arrays: packing.unpack(arrays).status == int(Status.RUNNING),
+                lambda _, arrays: packing.around(step)(arrays),
+                packing.pack(carry),
+            )
+            carry = packing.unpack(last)
             return carry.concluded(given), carry.rows, self.note(carry)
 
         concluded, rows, note = widening.region(inside)

@@ -4,14 +4,12 @@ A small plain solve takes a quarter longer without it.
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.program import widening
 from jax_rpb.solution import PyTree
 
 SHORT = 256  # entries of a vector, up to which copying it costs less than passing it does
@@ -40,31 +38,3 @@ class Packing:
                 zip(group, jnp.unstack(array) if len(group) > 1 else [array], strict=True)
             )
         return jax.tree.unflatten(self._structure, [leaves[index] for index in sorted(leaves)])
-
-
-@dataclass(frozen=True)
-class WidePacking:
-    """With float64 enabled, one vector holds all but the matrices exactly."""
-
-    _types: tuple[jax.ShapeDtypeStruct, ...]
-    _structure: Any
-
-    @classmethod
-    def of(cls, like: PyTree) -> "WidePacking":
-        leaves, structure = jax.tree.flatten(like)
-        return cls(tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves), structure)
-
-    @property
-    def _is_apart(self) -> list[bool]:
-        return [kind.ndim > 1 and kind.size > SHORT for kind in self._types]
-
-    def pack(self, tree: PyTree) -> list[Array]:
-        pairs = list(zip(jax.tree.leaves(tree), self._is_apart, strict=True))
-        vector = widening.joined([leaf for leaf, is_apart in pairs if not is_apart])
-        return [vector, *(leaf for leaf, is_apart in pairs if is_apart)]
-
-    def unpack(self, arrays: list[Array]) -> Any:
-        pairs = list(zip(self._types, self._is_apart, strict=True))
-        together = widening.parted(arrays[0], [kind for kind, is_apart in pairs if not is_apart])
-        sources = iter(together), iter(arrays[1:])
-        return self._structure.unflatten(next(sources[is_apart]) for is_apart in self._is_apart)

@@ -3,7 +3,6 @@
 It has no callback, so that JAX's persistent cache can keep it too.
 """
 
-import contextlib
 import dataclasses
 import functools
 import threading
@@ -17,7 +16,7 @@ from jax import Array
 from jax_rpb.program import internals
 from jax_rpb.program.recent import Recent
 from jax_rpb.solution import Solution
-from jax_rpb.solve.loops import padding
+from jax_rpb.solve.loops import background, padding
 from jax_rpb.solve.loops.evaluations import Call, Evaluations, Reply, Request, is_on_cpu
 from jax_rpb.solve.loops.packing import Packing
 from jax_rpb.solve.step.carry import Carry, Rows, history_row, tell
@@ -94,17 +93,12 @@ class _Step:
 
         self._place = place
         self._compiling: threading.Thread | None = None
-        self.types: _Packed = self._placed(self._begin.eval_shape(settings, given))
-
-    def _placed(self, types: Any) -> Any:
-        return jax.tree.map(
-            lambda kind: jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=self._place), types
-        )
+        self.types: _Packed = background.placed(self._begin.eval_shape(settings, given), place)
 
     def start_compiling(self, reply: Reply) -> None:
         if self._compiling is None:
-            lowered = self.step.lower(self.types.arrays, self._placed(reply))
-            self._compiling = _compile_in_a_thread(lowered)
+            lowered = self.step.lower(self.types.arrays, background.placed(reply, self._place))
+            self._compiling = background.compiling(lowered)
 
     def begin(self, settings: Settings, given: Handover) -> _Packed:
         """It returns once `step` is compiled."""
@@ -119,25 +113,6 @@ def counts_of(given: Handover) -> Handover:
     """Without what `end` does not read, and would take time to be passed."""
     unread: dict[str, Any] = dict.fromkeys(("x", "first_start", "decrease", "nit", "budget"))
     return given._replace(**unread)
-
-
-def _compile_in_a_thread(lowered: Any) -> threading.Thread:
-    """So that the loss compiles meanwhile, and Ctrl-C need not wait. `jit` then finds it done.
-
-    If it is not, `jit` compiles the step itself, and raises any error in the caller's thread.
-    """
-    token = internals.settings_token()
-
-    def compile_step() -> None:
-        with contextlib.suppress(Exception):
-            # Under a context such as `jax.enable_x64`, `jit` would not find another thread's work.
-            if internals.settings_token() is token:
-                lowered.compile()
-
-    thread = threading.Thread(target=compile_step)
-    with contextlib.suppress(RuntimeError):  # Python may start none once the main thread has ended
-        thread.start()
-    return thread
 
 
 class SharedSteps:

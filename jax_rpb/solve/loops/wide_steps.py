@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_rpb.core.wide import WideMethod
+from jax_rpb.core.wide_packing import WidePacking
 from jax_rpb.program import internals, jaxprs, widening
 from jax_rpb.program.box import Box
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.program.recent import Recent
 from jax_rpb.solution import PyTree, Solution, Status
+from jax_rpb.solve.loops import background
 from jax_rpb.solve.loops.evaluations import Call, is_on_cpu, require_one_device
-from jax_rpb.solve.loops.packing import WidePacking
 from jax_rpb.solve.loops.shared_step import MOST_STEPS_KEPT, counts_of
 from jax_rpb.solve.step import wide_carry
 from jax_rpb.solve.step.carry import Rows
@@ -38,13 +39,6 @@ class _Packed(NamedTuple):
     counts: Array  # the status, and that number
 
 
-def _jit(method: WideMethod[Any], place: Any) -> Callable[..., Any]:
-    """Such a method spends its time in the libraries' matrix routines, or if small in Python."""
-    is_small = method._matrix_size <= SMALL
-    options = internals.QUICKEST_COMPILING if is_small else internals.QUICK_COMPILING
-    return functools.partial(jax.jit, compiler_options=options if is_on_cpu(place) else None)
-
-
 def _request(carry: WideCarry) -> tuple[Array, PyTree]:
     return carry.trial, carry.iterate.question
 
@@ -55,14 +49,8 @@ class _Step:
     def __init__(self, settings: Settings, given: Handover, value_dtype: np.dtype, place: Any):
         outputs = [jax.ShapeDtypeStruct((), dtype) for dtype in (value_dtype, np.int32)]
         first_carry = jax.jit(lambda *start: wide_carry.begun(*start, *outputs))
-        types, jit = (
-            first_carry.eval_shape(settings, given),
-            _jit(wide_carry.method_of(settings), place),
-        )
-        packing, self.request = (
-            WidePacking.of(types),
-            WidePacking.of(jax.eval_shape(_request, types)),
-        )
+        types = first_carry.eval_shape(settings, given)
+        packing, self.request = map(WidePacking.of, (types, jax.eval_shape(_request, types)))
 
         def packed(carry: WideCarry) -> _Packed:
             counts = jnp.stack([carry.status, carry.best.aux])
@@ -76,40 +64,51 @@ class _Step:
 
             return jax.lax.cond(now.counts[0] == int(Status.RUNNING), stepped, lambda a: a, now)
 
+        # It spends its time in the libraries' matrix routines, or if it is small in Python.
+        options = internals.WIDE_COMPILING[wide_carry.method_of(settings)._matrix_size > SMALL]
+        jit = functools.partial(jax.jit, compiler_options=options if is_on_cpu(place) else None)
         self.begin = jit(lambda *start: packed(first_carry(*start)))
         self.step = jit(wide_step, static_argnums=3)
         self.end = jit(lambda arrays, given: packing.unpack(arrays).concluded(given))
         self.row = jit(lambda arrays: packing.unpack(arrays).latest)
         self.figures = jit(lambda arrays: packing.unpack(arrays).figures)
         self.trial = jit(lambda arrays: packing.unpack(arrays).trial)
+        self.types: _Packed = background.placed(self.begin.eval_shape(settings, given), place)
+        self.compiling: threading.Thread | None = None
 
 
 class _Loss:
     """The half that is compiled for each loss."""
 
-    def __init__(self, method: WideMethod[Any], oracle: Oracle, place: Any) -> None:
+    def __init__(
+        self, settings: Settings, oracle: Oracle, parameters: Parameters, step: _Step, place: Any
+    ) -> None:
+        method, requests = wide_carry.method_of(settings), step.request
+
         def wide_fixed(parameters: Parameters, box: Box | None) -> tuple[Parameters, PyTree]:
             widened = widening.widened(parameters)
             return widened, method._fixed(oracle, widened, box)
 
         def wide_loss(
-            parameters: Parameters, widened: Parameters, request: list[Array], requests: Any
+            parameters: Parameters, widened: Parameters, request: list[Array]
         ) -> tuple[list[Array], PyTree]:
             found = wide_carry.ask(method, oracle, parameters, widened, *requests.unpack(request))
             self.replies = WidePacking.of(reply := found._replace(aux=None))
             return self.replies.pack(reply), found.aux
 
-        jit = _jit(method, place)
-        self.fixed, self._ask = jit(wide_fixed), jit(wide_loss, static_argnums=3)
-        self._compiled: Any = None
+        is_quick = is_on_cpu(place) and not jaxprs.indexes(oracle.program)
+        options = internals.QUICK_COMPILING if is_quick else None
+        jit = functools.partial(jax.jit, compiler_options=options)
+        self.fixed = jit(wide_fixed)
+        widened, fixed = background.placed(self.fixed.eval_shape(parameters, settings.box), place)
+        self._traced = jit(wide_loss).trace(parameters, widened, step.types.request)
+        self.types = fixed, background.placed(self._traced.out_info[0], place)
         self.is_pure = jaxprs.is_self_contained(oracle.program)
 
-    def compiled_for(self, *arguments: Any) -> Callable[..., tuple[list[Array], PyTree]]:
-        if self._compiled is None:
-            compiled = self._ask.lower(*arguments).compile()
-            require_one_device(compiled)
-            self._compiled = compiled
-        return self._compiled
+    @functools.cached_property
+    def ask(self) -> Callable[..., tuple[list[Array], PyTree]]:
+        require_one_device(compiled := self._traced.lower().compile())
+        return compiled
 
 
 class WideSteps:
@@ -119,27 +118,31 @@ class WideSteps:
 
     def __init__(self, call: Call, settings: Settings, given: Handover) -> None:
         (program, parameters), place = call.loss, call.place
-        method, value_dtype = wide_carry.method_of(settings), program.oracle.outputs[0].dtype
+        oracle, value_dtype = program.oracle, program.oracle.outputs[0].dtype
         settings = dataclasses.replace(settings, layout=settings.layout.outline)
         where = (place, jax.default_device.value)
         # Before float64 is enabled, which would change the dtype of a number from Python or NumPy.
         parameters = [p if isinstance(p, Array) else jax.device_put(p, place) for p in parameters]
         given = given if place is None else given._replace(x=jax.device_put(given.x, place))
-        self._loss: _Loss = program.compiled.find_or_make(
-            (type(method), *where), lambda: _Loss(method, program.oracle, place)
-        )
         key = (jax.tree.structure(settings), value_dtype, *where, internals.settings_token())
         with jax.enable_x64(True):
-            self._step: _Step = _cache.find_or_make(
+            step: _Step = _cache.find_or_make(
                 key, lambda: _Step(settings, given, value_dtype, place)
             )
-            widened, self._fixed = self._loss.fixed(parameters, settings.box)
-            self._packed = self._step.begin(settings, given)
-            ask = self._loss.compiled_for(
-                parameters, widened, self._packed.request, self._step.request
+            loss: _Loss = program.compiled.find_or_make(
+                (type(settings.method), *where),
+                lambda: _Loss(settings, oracle, parameters, step, place),
             )
-        self._ask = functools.partial(ask, parameters, widened)
-        self._given, self._count = counts_of(given), int(given.nfev)
+            if step.compiling is None:
+                lowered = step.step.lower(step.types, *loss.types, loss.replies)
+                step.compiling = background.compiling(lowered)
+            widened, self._fixed = loss.fixed(parameters, settings.box)
+            self._ask = functools.partial(loss.ask, parameters, widened)
+            self._packed, self._given = step.begin(settings, given), counts_of(given)
+            if step.compiling.is_alive():
+                step.end(self._packed.arrays, self._given)  # compiles in time that would be idle
+                step.compiling.join()
+        self._step, self._loss, self._count = step, loss, int(given.nfev)
         self._keeps_rows, self._aux, self.done = call.keeps_rows, dict[int, PyTree](), False
 
     def advance(self) -> Rows | None:
