@@ -41,6 +41,7 @@ CHOSEN: dict[str, dict[str, int]] = {name: {} for name in _AS_GIVEN.split()} | {
 APART: dict[str, dict[str, int]] = {"DALLASS": {}, "TRO5X5": {}, "TRO11X3": {}}
 # The package's convention is `c(x) >= 0`, but these are written for `c(x) <= 0`.
 REVERSED = {"CLEUVEN7", "COSHFUN", "GOFFIN", "HAIFAM", "LUKVLI1", "MAKELA3", "OPTMASS", "OPTPRLOC"}
+REVERSED |= {"TRO5X5", "TRO11X3", "TRO21X5"}
 
 
 def problem(name: str, **size: int) -> Constrained:

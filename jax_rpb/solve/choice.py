@@ -37,6 +37,7 @@ DEAREST_STEP, STEP_OVERHEAD = 8e9, 2e6
 MOST_UNCONSTRAINED = 1000  # variables
 FEW_BOUNDS = 20  # variables, past which bounds make the bundle slower than `Newton`
 NEWTON_BUDGET, USUAL_NEWTON_STEPS = 1000, 40
+USUAL_SPLIT = 500  # evaluations on a well-conditioned loss, which need not compile `Newton` too
 SINGLE_EPS = 2.0**-23
 
 
@@ -118,7 +119,7 @@ def _split_then_newton(oracle: Oracle, plan: Plan, tol: Any) -> Plan:
     split, found = first_settings(plan), cost.cost_of(oracle)
     assert found is not None
     each = found.evaluation + cost.PRODUCT_SPEED * oracle.layout.size**2 / 4 + STEP_OVERHEAD
-    budget = max(round(USUAL_NEWTON_STEPS * found.step / each), NEWTON_BUDGET)
+    budget = max(round(USUAL_NEWTON_STEPS * found.step / each), USUAL_SPLIT)
     newton = Phase(_with_method(split, Newton._of(oracle), tol), NEWTON_BUDGET, if_unfinished)
     return Phase(split, budget), newton, Phase(split, condition=if_unfinished), *plan[1:]
 

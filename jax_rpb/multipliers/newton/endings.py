@@ -92,6 +92,12 @@ def _box(form: Form, model: Model) -> Box:
     return Box(-limits[0], limits[1])
 
 
+def started_again(now: Iterate, variables: Array) -> Iterate:
+    trial = jax.tree.map(jnp.zeros_like, now.trial)._replace(variables=variables)
+    course = now.course._replace(restarts=now.course.restarts + 1)
+    return now._replace(stage=code(Stage.START), trial=trial, course=course)
+
+
 def restarted(form: Form, model: Model, restart: Restart, now: Iterate) -> Iterate:
     course, box = now.course, _box(form, model)
     variables = jnp.where(restart.is_here, now.trial.variables, now.centre.variables)
@@ -101,12 +107,9 @@ def restarted(form: Form, model: Model, restart: Restart, now: Iterate) -> Itera
     variables = start.within_bounds(
         variables * ~form.last, box, th.INSET * course.closeness * sizes
     )
-    trial = jax.tree.map(jnp.zeros_like, now.trial)._replace(variables=variables)
     is_concave = course.is_concave | form.repeated(jnp.full(form.links, restart.holds_kinks))
-    course = course._replace(
-        restores=restart.restores, is_concave=is_concave, restarts=course.restarts + 1
-    )
-    return now._replace(stage=code(Stage.START), trial=trial, course=course)
+    course = course._replace(restores=restart.restores, is_concave=is_concave)
+    return started_again(now._replace(course=course), variables)
 
 
 def _lagrangian(form: Form, model: Model, at: Assessed) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_rpb import numerics
@@ -53,6 +54,8 @@ def _regularisation(form: Form, at: Assessed, errors: Errors, now: Iterate) -> R
     course, is_damped = now.course, now.course.is_curved & (now.stage != int(Stage.ACTIVE))
     # Rounded limits may contradict one another. A softer system lets the multipliers bear that.
     softest = max(th.SOFTNESS[1], th.SOFTNESS_IN_EPS * form.eps)
+    # At a start their sizes are guesses, and a step that misses its rows may raise the merit.
+    softest = jnp.where(course.is_curved & (now.stage == int(Stage.START)), th.SOFTNESS[0], softest)
     # With no loss to hold them, the barriers would push the variables so far that the rounding of
     # the rows hid their violation.
     radii = jnp.abs(course.origin) + now.scale.first * now.scale.units
@@ -111,7 +114,7 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
         centre_modes=at.modes,
         search=line_search.begun(form, now.search, at, way, errors.rough, is_first),
     )
-    return numerics.select(is_active, now, interior)._replace(
+    after = numerics.select(is_active, now, interior)._replace(
         stage=jnp.where(is_active | attempts, code(Stage.ACTIVE), stage),
         trial=active_set.on_bounds(form, model, at, trial, modes),
         modes=modes,
@@ -126,6 +129,22 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
             jnp.where(is_active, steering.active_steps + 1, 0),
         ),
     )
+    return _rescaled(form, at, way, is_first, after)
+
+
+def _rescaled(form: Form, at: Assessed, way: Direction, is_first: Array, now: Iterate) -> Iterate:
+    """A start of 0 shows no unit. If the limits call for a far longer step, it starts again."""
+    if form.is_quadratic or not form.constraints:
+        return now
+    course, units = now.course, at.scale.units
+    is_guess = jnp.abs(course.origin) <= 2 * th.INSET * units
+    is_guess &= np.arange(form.size) < form.unknowns
+    length = jnp.max(jnp.where(is_guess, jnp.abs(way.step.variables) / at.radii, 0))
+    is_due = is_first & (length > th.FAR_STEP) & (course.restarts < th.MOST_RESCALINGS)
+    is_due &= ~course.restores & (course.closeness > th.WARM_CLOSENESS)
+    scale = at.scale._replace(units=jnp.where(is_guess, length / th.LONGEST_STEP, 1) * units)
+    again = endings.started_again(now._replace(scale=scale), course.origin)
+    return numerics.select(is_due, again, now)
 
 
 def _retreated(now: Iterate) -> Iterate:

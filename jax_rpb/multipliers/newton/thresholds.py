@@ -17,6 +17,7 @@ INSET = 0.01  # of a variable's size or range, by which it starts off its bounds
 CURVED_CLOSENESS, WARM_CLOSENESS = 0.1, 1e-4
 SHIFT, LEAST_SHIFT = 1.5, 0.1  # Mehrotra's: of the worst entry, and of a typical one
 LEAST_CENTRAL, MOST_CENTRAL = 0.01, 10.0  # a pair's product then, over the usual one
+FAR_STEP, MOST_RESCALINGS = 100.0, 3  # radii: a first step that shows the units to be too small
 
 # Regularisation. With more, refinement is slow; with less, the matrix loses the loss's curvature.
 PROXIMAL = 1e-9

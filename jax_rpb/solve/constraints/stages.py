@@ -22,6 +22,7 @@ from jax_rpb.solve.step.settings import Settings
 
 T = TypeVar("T")
 _Stages = tuple[Steering, Interim]
+_OF_THE_POINT = ("x", "fun", "aux", "multipliers", "certificate")
 
 
 def _compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -29,7 +30,7 @@ def _compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 
 _begin, _ended = _compiled(steering.begin), _compiled(steering.ended)
-_sampled = _compiled(steering.sampled)
+_sampled, _is_worse = _compiled(steering.sampled), _compiled(steering.is_worse)
 
 
 @_compiled
@@ -106,4 +107,10 @@ class ExactPenalty(Outer):
         first = _begin(_bare(before.solution), settings), before
         last, so_far = loop.repeat(lambda stages: _is_running(stages[0]), one_stage, first)
         certificate = _certificate(last, so_far.solution.certificate)
-        return so_far.with_fields(status=last.status, certificate=certificate)
+        so_far = so_far.with_fields(status=last.status, certificate=certificate)
+        if self.is_first:
+            return so_far
+        given = before.solution
+        earlier = {name: getattr(given, name) for name in _OF_THE_POINT}
+        is_worse = _is_worse(last, _bare(given), settings)
+        return loop.when(is_worse, lambda _, now: now.with_fields(**earlier), so_far)

@@ -217,6 +217,17 @@ def planned(now: Steering, is_spent: Array, settings: Settings) -> Steering:
     return numerics.select(status == int(Status.RUNNING), following, now._replace(status=status))
 
 
+def is_worse(now: Steering, earlier: Solution, settings: Settings) -> Array:
+    """Whether the stages have given up at a worse point than an earlier phase gave them."""
+    tolerance = _tolerance(now, settings)
+    new, old = (
+        jnp.max(jnp.where((over := excesses(values, now.limits)) > tolerance, over, 0))
+        for values in (now.end.values, earlier.aux.values)
+    )
+    has_given_up = (now.status == int(Status.MAX_EVALS)) | (now.status == int(Status.STALLED))
+    return has_given_up & ((old < new) | ((old == new) & (earlier.aux.value < now.end.value)))
+
+
 def terms(now: Steering, settings: Settings) -> Terms:
     """Of the next stage."""
     start, penalised = now.start, now.minimises(Objective.PENALTY)
