@@ -181,6 +181,48 @@ def test_a_kink_that_gains_from_rising_is_held_on_its_value():
     assert_allclose(solution.x, 2 / 3**0.5, rtol=1e-9)
 
 
+def test_a_kink_that_the_loss_pays_for_is_not_held_for_an_inactive_limit():
+    goal, size = np.array([3.0, 0.5, -2.0]), lambda x: jnp.abs(x).sum()
+    for least, best in ((1, [2, 0, -1]), (3.5, [2.25, 0, -1.25])):
+        solution = newton(
+            lambda x: jnp.sum((x - goal) ** 2) / 2 + size(x),
+            goal,
+            constraints=rpb.Constraint(size, lower=least),
+        )
+        assert solution.success or least > 3
+        assert not solution.success or np.allclose(solution.x, best, atol=1e-12)
+
+
+def test_a_start_of_0_takes_its_unit_from_the_constraints():
+    """The least stretch of a chain of springs, which share one unit of stiffness."""
+
+    def unbalanced(design):
+        tensions = design["k"] * jnp.diff(design["u"], prepend=0)
+        return jnp.diff(tensions, append=1)
+
+    x0 = {"k": np.full(40, 1 / 40), "u": np.zeros(40)}
+    limits = [rpb.Constraint(unbalanced, 0, 0), rpb.Constraint(lambda d: d["k"].sum(), upper=1)]
+    bounds = {"k": 0, "u": None}, None
+    solution = newton(lambda design: design["u"][-1], x0, bounds=bounds, constraints=limits)
+    assert solution.success
+    assert solution.nfev < 40
+    assert_allclose(solution.fun, 40**2, rtol=1e-9)
+
+
+def test_a_fallback_that_runs_out_does_not_lose_its_point():
+    def solve(**options):
+        unread = lambda x: jnp.sum((x - 3) ** 2) + 9 * jnp.sqrt(jnp.abs(x[0] - x[1]) + 1)  # noqa: E731
+        inside = rpb.Constraint(lambda x: x @ x + x[0], upper=1)
+        return rpb.minimize(unread, np.array([0.5, 0.0]), constraints=inside, **options)
+
+    alone = solve(method=NEWTON)
+    assert alone.status == rpb.Status.STALLED
+    for more in range(1, 25):
+        solution = solve(max_evals=int(alone.nfev) + more)
+        assert solution.violation <= max(alone.violation, 1e-7)
+        assert solution.fun <= alone.fun or solution.violation < alone.violation
+
+
 def test_a_wrong_rule_is_no_success():
     @jax.custom_jvp
     def square(x):

@@ -39,7 +39,7 @@ class WidePacking:
     def pack(self, tree: PyTree) -> list[Array]:
         pairs = list(zip(jax.tree.leaves(tree), map(_is_packed, self._types), strict=True))
         scalars = [leaf for leaf, is_packed in pairs if is_packed]
-        places, vector = lax.iota(np.int32, len(scalars)), lax.full(len(scalars), 0, np.float64)
+        places, vector = lax.iota(np.int32, len(scalars)), jnp.zeros(len(scalars), np.float64)
         for place, scalar in enumerate(scalars):  # XLA would fuse nothing into a long concatenation
             entry = lax.broadcast(lax.convert_element_type(scalar, np.float64), vector.shape)
             vector = lax.select(lax.eq(places, np.int32(place)), entry, vector)

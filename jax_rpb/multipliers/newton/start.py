@@ -90,7 +90,9 @@ def _concave_links(form: Form, model: Model, gradient: Array, is_concave: Array)
     constraints, *pieces = form.parted_rows(model.matrices.jacobian[:, form.nested])
     lower, upper = form.of_constraints(model.limits) < jnp.inf
     signs = jnp.where(upper & lower, 0, upper * 1.0 - lower)
-    gains = (gradient[form.nested] < 0) | jnp.any(signs[:, None] * constraints < 0, 0)
+    # Where the loss pays for a kink, a limit that gains from it may well be inactive.
+    slopes = gradient[form.nested]
+    gains = (slopes < 0) | ((slopes == 0) & jnp.any(signs[:, None] * constraints < 0, 0))
     values, flags = form.parted_rows(model.rows)[1:], form.parted_groups(is_concave)
     for block, slopes, z, flag in zip(form.blocks, pieces, values, flags, strict=True):
         slopes = slopes * z[..., None] if block.is_norm else slopes

@@ -55,13 +55,13 @@ def _regularisation(form: Form, at: Assessed, errors: Errors, now: Iterate) -> R
     # Rounded limits may contradict one another. A softer system lets the multipliers bear that.
     softest = max(th.SOFTNESS[1], th.SOFTNESS_IN_EPS * form.eps)
     # At a start their sizes are guesses, and a step that misses its rows may raise the merit.
-    softest = jnp.where(course.is_curved & (now.stage == int(Stage.START)), th.SOFTNESS[0], softest)
+    is_guessed = course.is_curved & (now.stage == int(Stage.START))
     # With no loss to hold them, the barriers would push the variables so far that the rounding of
     # the rows hid their violation.
     radii = jnp.abs(course.origin) + now.scale.first * now.scale.units
     anchors = at.complementarity / pairs_in(form, at) / radii**2
     return Regularisation(
-        jnp.clip(errors.rough_primal, th.SOFTNESS[0], softest),
+        jnp.clip(errors.rough_primal * ~is_guessed, th.SOFTNESS[0], softest),
         th.PROXIMAL + th.ROUNDED_PROXIMAL * form.slope_rounding(course.restores),
         jnp.where(is_damped, _damping(now.steering, errors), 0),
         jnp.where(course.restores & form.is_coarse & ~form.last, anchors, 0),
