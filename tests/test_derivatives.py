@@ -304,7 +304,7 @@ def test_a_constraint_that_newton_cannot_take_moves_x_the_loss_and_its_multiplie
 def test_an_unread_kink_within_bounds_is_refused_if_it_is_active():
     def solve(goal):
         def loss(x):
-            hidden = jax.lax.map(jnp.abs, x)
+            hidden = jnp.sqrt(jnp.abs(x) + 1) ** 2
             return jnp.sum((x - goal) ** 2) / 2 + hidden.sum()
 
         return rpb.minimize(loss, jnp.zeros(2), bounds=(-5, 5)).x[0]

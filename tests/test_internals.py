@@ -83,6 +83,21 @@ def only_equation(function):
     return equation
 
 
+def test_a_scan_says_which_operands_it_carries():
+    def scanned(x):
+        return jax.lax.scan(lambda pair, row: (pair[::-1], row * x), (x, x), x)
+
+    assert internals.scan_counts(only_equation(scanned).params) == (1, 2)
+
+
+def test_an_equation_knows_its_line():
+    def negated(x):
+        return jax.lax.neg(x)
+
+    line = negated.__code__.co_firstlineno + 1
+    assert (__file__, line) in internals.frames_of(only_equation(negated))
+
+
 def test_an_equation_is_bound_again_as_it_was_traced():
     with jax.threefry_partitionable(not jax.threefry_partitionable.value):
         then, equation = jax.threefry_partitionable.value, only_equation(jax.nn.relu)

@@ -177,7 +177,6 @@ UNREAD = {
     "floor": lambda x: x * jnp.floor(x),
     "middle": lambda x: jnp.sort(x)[2:4],
     "least singular value": lambda x: jnp.linalg.svd(table(x), compute_uv=False)[-1],
-    "scan": lambda x: lax.scan(lambda total, entry: (total + abs(entry), None), 0.0, x)[0],
     "cond": lambda x: lax.cond(x[0] > 0, jnp.abs, jnp.sin, x),
     "while": lambda x: lax.while_loop(lambda y: y[0] < 2, lambda y: 2 * abs(y), x),
 }
@@ -238,7 +237,7 @@ def test_what_is_not_read(name):
 
 
 def test_what_is_not_read_is_evaluated_as_it_is():
-    others = [fun for name, fun in (SMOOTH | UNREAD).items() if name != "while"]
+    others = (SMOOTH | UNREAD).values()
     oracle, parameters = traced(lambda x: jnp.max(x) + sum(jnp.sum(fun(x)) for fun in others))
     value, gradient, _ = jax.jit(oracle.answer)(X, parameters)
     found = relaxer(oracle, parameters)(X, 1.0, (np.eye(6)[X.argmax()],))

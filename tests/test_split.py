@@ -175,7 +175,7 @@ misleading.defjvp(lambda x, dx: (jnp.cosh(x[0]), (jnp.sinh(x[0]) + 0.1) * dx[0])
 def traps(x, weights):
     """Each term looks stationary where it is not at its least. One program serves them all."""
     a, b = x
-    hidden = jax.lax.scan(lambda total, v: (total - jax.nn.relu(v), None), 0 * a, x)[0]
+    hidden = jnp.sum(1 - jnp.sqrt(jax.nn.relu(x) + 1) ** 2)
     terms = [
         jax.nn.relu(a) - jax.nn.relu(-a) + a**2 / 2 + abs(b),
         x @ x / 2 - abs(x).sum(),
@@ -191,7 +191,7 @@ def traps(x, weights):
 TRAPS = {
     "cancelling kinks": -0.5,
     "a concave kink": -1,
-    "a kink in a scan": -1,
+    "a kink that is not read": -1,
     "a saddle": 0,
     "a stopped gradient": 0,
     "a wrong rule": 1,

@@ -59,6 +59,8 @@ def _of_many_jvp(
 
 larger = functools.partial(_of_two, True)
 smaller = functools.partial(_of_two, False)
+largest = functools.partial(_of_many, True, (0,))
+smallest = functools.partial(_of_many, False, (0,))
 
 
 def safe_rule(equation: Any) -> Callable[..., Array] | None:

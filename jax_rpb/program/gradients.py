@@ -2,18 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jax_rpb.program import jaxprs
 from jax_rpb.program.extrema import with_safe_extrema
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.primals import with_true_values
 from jax_rpb.solution import PyTree
+
+T = TypeVar("T")
 
 TANGENTS_AT_ONCE = 64  # in forward mode; each holds a copy of the loss's intermediate values
 
@@ -73,6 +76,26 @@ def through_matrix(linear: Callable[[PyTree], tuple[PyTree, Any]]) -> Callable[[
         return jax.tree.map(product, columns), jax.tree.map(lambda rows: rows[0], constants)
 
     return apply
+
+
+def reversible(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function that has only forward mode, at one tangent for each entry that moves."""
+    wrapped: Any = jax.custom_jvp(function)
+
+    def rule(primals: Any, dots: Any) -> tuple[T, T]:
+        places = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
+
+        def moved(*new: Array) -> T:
+            given = dict(enumerate(primals)) | dict(zip(places, new, strict=True))
+            return function(*given.values())
+
+        def linear(changes: list[Array]) -> Any:
+            return jax.jvp(moved, [primals[k] for k in places], changes)[::-1]
+
+        return through_matrix(linear)([dots[k] for k in places])[::-1]
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
 
 
 def value_and_grad(fun: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:

@@ -7,6 +7,7 @@ import dataclasses
 import inspect
 import os
 import re
+import sys
 import types
 import zlib
 from collections.abc import Callable
@@ -95,6 +96,33 @@ def with_varying_axes(aval: Any, *, axes: frozenset[Any]) -> Any:
     """`lax.pcast` can only add axes to a type, and its transpose sums over the devices."""
     sharding = aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())
     return aval.update(sharding=sharding, manual_axis_type=aval.mat.update(varying=axes))
+
+
+def with_shape(aval: Any, shape: tuple[int, ...]) -> Any:
+    """A type's sharding must have as many axes as its shape."""
+    sharding = aval.sharding.update(spec=jax.sharding.PartitionSpec())
+    return aval.update(shape=shape, sharding=sharding)
+
+
+def scan_counts(params: Any) -> tuple[int, int]:
+    """Of a `scan`'s operands, those that are the same in each pass and those that it carries."""
+    if "num_consts" in params:  # JAX 0.10
+        return params["num_consts"], params["num_carry"]
+    fixed, carried, _ = params["ft_in"].unpack()
+    return len(fixed), len(carried)
+
+
+def frames_of(equation: Any) -> list[tuple[str, int]]:
+    """The files and lines on the stack when it was traced, outwards to the nearest `jit`."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return [(frame.file_name, frame.line_num) for frame in frames]
+
+
+def cell_name(file: str) -> str | None:
+    """Such as "In[2]", if IPython made up that file name for a cell."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    names = getattr(getattr(shell, "compile", None), "format_code_name", lambda _: None)(file)
+    return names and names[1]
 
 
 def callback_parts(value: Any) -> list[Any] | None:

@@ -89,16 +89,20 @@ def _remedy(equation: Any) -> _Remedy:
     return _Remedy.RUN_BOTH if is_cheap else _Remedy.NONE_AFFORDABLE
 
 
-def true_rule(equation: Any, call: Callable[..., Any]) -> Callable[..., Any] | None:
+def with_own_value(call: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *given: with_values(call(*jax.lax.stop_gradient(given)), call(*given))
+
+
+def _true_rule(equation: Any, call: Callable[..., Any]) -> Callable[..., Any] | None:
     """What to call in place of this equation's `call`, if its rule could change its value."""
     if equation.primitive.name in ("eigh", "cholesky"):
         return lambda matrix: call(_hermitian(matrix, equation.params.get("lower", True)))
     if _remedy(equation) is _Remedy.RUN_BOTH:
-        return lambda *given: with_values(call(*jax.lax.stop_gradient(given)), call(*given))
+        return with_own_value(call)
     return None
 
 
-with_true_values = jaxprs.Rewriter(lambda e: true_rule(e, jaxprs.stand_in(e)))
+with_true_values = jaxprs.Rewriter(lambda e: _true_rule(e, jaxprs.stand_in(e)))
 
 
 def are_in_doubt(program: Any) -> bool:

@@ -36,8 +36,6 @@ class Problem:
     def __init__(self, oracle: Oracle) -> None:
         if oracle.supplies_subgradient:
             raise NotImplementedError("value_and_grad=True hides its second derivatives")
-        if oracle.needs_forward_mode:
-            raise NotImplementedError("it has a while_loop. Use lax.scan")
         self.oracle = dataclasses.replace(oracle)  # a copy, which does not keep its key alive
         self.epigraph = epigraph = Epigraph(oracle)
         self.form = Form(

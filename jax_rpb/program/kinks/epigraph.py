@@ -11,19 +11,19 @@ The sum of the k largest z is the least over s of `k s + sum(max(z - s, 0))`, so
 import collections
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_rpb.program import jaxprs
-from jax_rpb.program.kinks import convexity, operations
+from jax_rpb.program.kinks import nesting, operations
 from jax_rpb.program.kinks.forms import Choice, Kink, Support, prepared
-from jax_rpb.program.kinks.graph import typed_like
+from jax_rpb.program.kinks.graph import ancestors, typed_like
 from jax_rpb.program.kinks.nodes import Node
 from jax_rpb.program.kinks.rewriting import Rewriting, rewritten
+from jax_rpb.program.kinks.schedule import Schedule, plainly
 from jax_rpb.program.kinks.sets import AS_INFINITE, Ball, Diamond, Interval, Simplex
 from jax_rpb.program.oracle import Oracle, Parameters
 
@@ -47,7 +47,10 @@ class Run(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """The groups of one kink. They lie in `repeats` runs, which are summed to give its outputs."""
+    """The groups of one kink. They lie in `repeats` runs, which are summed to give its outputs.
+
+    The counts are for one pass of the `loops` that it is in.
+    """
 
     is_norm: bool
     pieces: int
@@ -55,10 +58,31 @@ class _Part(NamedTuple):
     outputs: int
     is_nested: bool
     thresholds: int = 0
+    loops: tuple[int, ...] = ()
+
+    @property
+    def run(self) -> int:
+        return math.prod(self.loops) * self.outputs
 
     @property
     def groups(self) -> int:
-        return self.repeats * self.outputs
+        return self.repeats * self.run
+
+    def by_pass(self, levels: Array) -> Array:
+        return jnp.moveaxis(levels.reshape(self.repeats, *self.loops, self.outputs), 0, -2)
+
+    def by_run(self, pieces: Array) -> Array:
+        """A column for each group."""
+        pieces = pieces.reshape(-1, self.pieces, self.repeats, self.outputs)
+        return jnp.moveaxis(pieces, 0, 2).reshape(self.pieces, -1)
+
+
+class _Arrays(NamedTuple):
+    """Of a part: what it is given, or what it has found."""
+
+    groups: Array  # their levels, or their pieces
+    thresholds: Array
+    nested: Array
 
 
 class Values(NamedTuple):
@@ -100,31 +124,30 @@ def _inputs(node: Node) -> tuple[Node, ...]:
     return (node.inputs[0], *node.inputs[2:]) if node.op == "provided" else node.inputs
 
 
-def _in_order(roots: list[Node]) -> list[Node]:
-    found, waiting = set[Node](), list(roots)
-    while waiting:
-        if (node := waiting.pop()) not in found:
-            found.add(node)
-            waiting += _inputs(node)
-    return sorted(found, key=lambda node: node.index)
+def _sources(node: Node) -> tuple[Node, ...]:
+    return node.sources if node.op == "carry" else _inputs(node)
 
 
 def _degrees(steps: list[Node], x: Node, kinks: dict[Node, Kink]) -> dict[Node, float]:
-    degrees: dict[Node, float] = {}
-    for node in steps:
-        operands = [degrees[operand] for operand in _inputs(node)]
-        degrees[node] = 1 if node is x or node in kinks else operations.degree(node, operands)
+    """One above 2 counts as infinite, which ends the passes that a loop needs."""
+    degrees, before = dict.fromkeys(steps, 0.0), None
+    while degrees != before:
+        before = dict(degrees)
+        for node in steps:
+            operands = [degrees[operand] for operand in _sources(node)]
+            degree = 1 if node is x or node in kinks else operations.degree(node, operands)
+            degrees[node] = degree if degree <= 2 else math.inf
     return degrees
 
 
 def _nested(steps: list[Node], rewriting: Rewriting, degrees: dict[Node, float]) -> set[Node]:
     """The nodes that reach the loss by anything but a fixed weight."""
-    found = set(rewriting.roots[1:])
-    for node in reversed(steps):
-        operands = [min(degrees[operand], 1) for operand in _inputs(node)]
-        if node in found or node in rewriting.kinks or operations.degree(node, operands) > 1:
-            found.update(_inputs(node))
-    return found
+    found = rewriting.roots[1:]
+    for node in steps:
+        operands = [min(degrees[operand], 1) for operand in _sources(node)]
+        if node in rewriting.kinks or operations.degree(node, operands) > 1:
+            found += _sources(node)
+    return ancestors(found, _sources)
 
 
 def _has_own_rule(node: Node) -> bool:
@@ -138,30 +161,39 @@ class Epigraph:
     """Raises `NotImplementedError`, with the reason, if the loss has no such form."""
 
     def __init__(self, oracle: Oracle) -> None:
-        rewriting = rewritten(oracle.program, (0, -3) if oracle.is_constrained else (0,))
+        if isinstance(rewriting := rewritten(oracle, oracle.is_constrained), str):
+            raise NotImplementedError(rewriting)
         self._rewriting, kinks, roots = rewriting, rewriting.kinks, rewriting.roots
-        self._steps, x = _in_order(roots), rewriting.graph.inputs[-1]
-        if any(node.varies and operations.calls_back(node) for node in self._steps):
+        steps, x = sorted(ancestors(roots, _sources)), rewriting.graph.inputs[-1]
+        self._schedule = Schedule(roots, _inputs)
+        if any(node.varies and operations.calls_back(node) for node in steps):
             raise NotImplementedError("it calls back into Python, and so has no second derivative")
-        degrees = _degrees(self._steps, x, kinks)
-        nested = _nested(self._steps, rewriting, degrees)
-        self._parts = {node: _parts(kink, node in nested) for node, kink in kinks.items()}
-        parts = [part for node in self._steps for part in self._parts.get(node, ())]
+        degrees = _degrees(steps, x, kinks)
+        nested = _nested(steps, rewriting, degrees)
+        self._parts = {
+            node: [
+                p._replace(loops=node.scope.lengths) for p in _parts(kinks[node], node in nested)
+            ]
+            for node in steps
+            if node in kinks
+        }
+        self._all = parts = [part for own in self._parts.values() for part in own]
         # By kind, so that those of one block lie together.
         self._order = sorted(range(len(parts)), key=lambda k: parts[k][:2])
         self._sorted = [parts[k] for k in self._order]
 
         self.constraints = roots[1].aval.size if roots[1:] else 0
-        self.thresholds = sum(part.thresholds for part in parts)
-        self.links = sum(part.outputs for part in parts if part.is_nested)
-        self.size = x.aval.size + self.thresholds + self.links
+        self._thresholds = [math.prod(part.loops) * part.thresholds for part in parts]
+        self._links = [part.run * part.is_nested for part in parts]
+        self.links = sum(self._links)
+        self.size = x.aval.size + sum(self._thresholds) + self.links
         counts = collections.Counter[tuple[bool, int]]()
         for part in self._sorted:
             counts[part[:2]] += part.groups
         self.blocks = tuple(Block(*kind, groups) for kind, groups in counts.items())
-        ends = list(itertools.accumulate(part.outputs * part.is_nested for part in parts))
+        ends = list(itertools.accumulate(self._links))
         self.runs = tuple(
-            Run(ends[k] - part.outputs if part.is_nested else None, part.outputs, part.repeats)
+            Run(ends[k] - part.run if part.is_nested else None, part.run, part.repeats)
             for k, part in zip(self._order, self._sorted, strict=True)
         )
 
@@ -169,9 +201,9 @@ class Epigraph:
         self.rows_are_affine = all(degrees.get(row, 0) <= 1 for row in rows)
         self.is_quadratic = self.rows_are_affine and degrees[roots[0]] <= 2
         sums = {node for node, own in self._parts.items() if own[-1].thresholds}
-        self.always_fits = convexity.always_fits(self._steps, roots, kinks, sums)
+        self.always_fits = nesting.always_fits(steps, roots, kinks, sums)
         # Its derivatives are not sure to be those of its values.
-        self.is_in_doubt = rewriting.opaque or any(map(_has_own_rule, self._steps))
+        self.is_in_doubt = rewriting.opaque or any(map(_has_own_rule, steps))
 
     def limits(self, parameters: Parameters) -> list[Array] | None:
         """The constraints' lower and upper."""
@@ -179,93 +211,95 @@ class Epigraph:
         if len(self._rewriting.roots) == 1:
             return None
         values = dict(zip(graph.inputs, parameters, strict=False))
-        for node in (node for node in _in_order(graph.outputs[-2:]) if node not in values):
-            values[node] = node.apply(*(values[operand] for operand in node.inputs))
+        Schedule(graph.outputs[-2:]).run(values)
         return [values[node] for node in graph.outputs[-2:]]
+
+    def _given(self, variables: Array, levels: Array) -> dict[Node, list[_Arrays]]:
+        by_block = _split(levels, [part.groups for part in self._sorted])
+        by_part, count = dict(zip(self._order, by_block, strict=True)), len(self._all)
+        n = self._rewriting.graph.inputs[-1].aval.size
+        rest = _split(variables[n : self.size], [*self._thresholds, *self._links])
+        given = (
+            _Arrays(
+                part.by_pass(by_part[k]),
+                rest[k].reshape(*part.loops, part.thresholds),
+                rest[count + k].reshape(*part.loops, part.outputs * part.is_nested),
+            )
+            for k, part in enumerate(self._all)
+        )
+        return {node: list(itertools.islice(given, len(own))) for node, own in self._parts.items()}
 
     def values(
         self, parameters: Parameters, variables: Array, levels: Array | None = None
     ) -> Values:
         """With no `levels`, each kink takes its true value, and only x is read of `variables`."""
         inputs, roots = self._rewriting.graph.inputs, self._rewriting.roots
-        n, by_part = inputs[-1].aval.size, None
-        if levels is not None:
-            pieces = _split(levels, [part.groups for part in self._sorted])
-            by_part = dict(zip(self._order, pieces, strict=True))
-        run = _Pass(variables, n, n + self.thresholds, by_part, [], [], [])
-        values: dict[Node, Any] = dict(zip(inputs, (*parameters, variables[:n]), strict=True))
-        for node in (node for node in self._steps if node not in values):
+        x = variables[: inputs[-1].aval.size]
+
+        def apply(node: Node, values: Mapping[Node, Any], given: Any) -> tuple[Any, Any]:
             operands = [values[operand] for operand in _inputs(node)]
             if (kink := self._rewriting.kinks.get(node)) is not None:
-                output = run.kink(kink, self._parts[node], prepared(operands, variables.dtype))
-                values[node] = typed_like(node.aval, output.reshape(node.shape))
-            elif node.op == "provided":
+                output, found = _kink(kink, self._parts[node], prepared(operands, x.dtype), given)
+                return typed_like(node.aval, output.reshape(node.shape)), found
+            if node.op == "provided":
                 holds = jnp.all(jnp.stack([jnp.all(weight >= 0) for weight in operands[1:]]))
-                values[node] = operands[0] * jnp.where(holds, 1, jnp.nan).astype(node.aval.dtype)
-            elif node.op == "unsmoothed":
-                values[node] = node.apply(*operands, least=LEAST_NORM)
-            else:
-                values[node] = node.apply(*operands)
-        objective, *rows = prepared((values[root] for root in roots), variables.dtype)
+                return operands[0] * jnp.where(holds, 1, jnp.nan).astype(node.aval.dtype), None
+            if node.op == "unsmoothed":
+                return node.apply(*operands, least=LEAST_NORM), None
+            return plainly(node, values)
+
+        values: dict[Node, Any] = dict(zip(inputs, (*parameters, x), strict=True))
+        given = None if levels is None else self._given(variables, levels)
+        emitted = self._schedule.run(values, apply, given)
+        found = [arrays for node in self._parts for arrays in emitted[node]]
+        objective, *rows = prepared((values[root] for root in roots), x.dtype)
         for block in self.blocks:
             pairs = zip(self._order, self._sorted, strict=True)
-            own = [run.pieces[k] for k, part in pairs if part[:2] == block[:2]]
+            own = [part.by_run(found[k].groups) for k, part in pairs if part[:2] == block[:2]]
             rows.append(jnp.concatenate(own, axis=1).ravel())
-        completed = jnp.concatenate([variables[:n], *run.thresholds, *run.nested])
-        return Values(objective, jnp.concatenate([variables[:0], *rows]), completed)
+        more = (*(one.thresholds for one in found), *(one.nested for one in found))
+        completed = jnp.concatenate([x, *(array.ravel() for array in more if array.size)])
+        return Values(objective, jnp.concatenate([x[:0], *rows]), completed)
 
 
 def _split(vector: Array, lengths: list[int]) -> list[Array]:
-    return jnp.split(vector, np.cumsum(lengths)[:-1]) if lengths else []
+    ends = [0, *itertools.accumulate(lengths)]
+    return [vector[start:end] for start, end in itertools.pairwise(ends)]
 
 
-@dataclass
-class _Pass:
-    """What one pass through the loss has met of its kinks."""
-
-    variables: Array
-    next_threshold: int
-    next_nested: int
-    levels: dict[int, Array] | None
-    pieces: list[Array]
-    thresholds: list[Array]
-    nested: list[Array]
-
-    def kink(self, kink: Kink, parts: list[_Part], arguments: list[Array]) -> Array:
-        if isinstance(kink, Choice):
-            sides, sign = kink.pieces(arguments)
-            pieces = jnp.concatenate([_by_group(kink, side, ()) for side in sides])
-            return jnp.ravel(sign).astype(sides.dtype) * self._output(parts[0], pieces)
-        assert isinstance(kink, Support)
-        over = kink.over
-        z = _by_group(kink, kink.sign * jnp.broadcast_to(kink.z(*arguments), kink.shape), over.axes)
-        if isinstance(over, Interval | Diamond):
-            z = jnp.concatenate([z, -z])
-        if kink.clips:
-            z = self._output(parts[0], _ramps(z)).reshape(z.shape)
-        if not (isinstance(over, Simplex | Diamond) and over.count > 1):
-            return kink.sign * self._output(parts[-1], z)
-        part, start = parts[0], self.next_threshold
-        self.next_threshold += part.thresholds
-        threshold = self.variables[start : self.next_threshold]
-        if self.levels is None:
-            threshold = _between(z, over.count)
-        self.thresholds.append(threshold)
-        total = over.count * jnp.sum(threshold.reshape(-1, part.outputs), axis=0)
-        return kink.sign * (total + self._output(part, _ramps(z - threshold)))
-
-    def _output(self, part: _Part, pieces: Array) -> Array:
-        if self.levels is not None:
-            levels = self.levels[len(self.pieces)]
-        else:
-            levels = jnp.linalg.norm(pieces, axis=0) if part.is_norm else jnp.max(pieces, axis=0)
-        self.pieces.append(pieces)
+def _output(part: _Part, pieces: Array, given: _Arrays | None) -> tuple[Array, _Arrays]:
+    if given is None:
+        levels = jnp.linalg.norm(pieces, axis=0) if part.is_norm else jnp.max(pieces, axis=0)
         output = jnp.sum(levels.reshape(part.repeats, part.outputs), axis=0)
-        if part.is_nested:
-            start, self.next_nested = self.next_nested, self.next_nested + part.outputs
-            output = output if self.levels is None else self.variables[start : self.next_nested]
-            self.nested.append(output)
-        return output
+    else:
+        output = given.nested if part.is_nested else jnp.sum(given.groups, axis=0)
+    return output, _Arrays(pieces, output[:0], output if part.is_nested else output[:0])
+
+
+def _kink(
+    kink: Kink, parts: list[_Part], arguments: list[Array], given: list[_Arrays] | None
+) -> tuple[Array, list[_Arrays]]:
+    first, last = (None, None) if given is None else (given[0], given[-1])
+    if isinstance(kink, Choice):
+        sides, sign = kink.pieces(arguments)
+        pieces = jnp.concatenate([_by_group(kink, side, ()) for side in sides])
+        output, found = _output(parts[0], pieces, first)
+        return jnp.ravel(sign).astype(sides.dtype) * output, [found]
+    assert isinstance(kink, Support)
+    over, inner, part = kink.over, list[_Arrays](), parts[-1]
+    z = _by_group(kink, kink.sign * jnp.broadcast_to(kink.z(*arguments), kink.shape), over.axes)
+    if isinstance(over, Interval | Diamond):
+        z = jnp.concatenate([z, -z])
+    if kink.clips:
+        clipped, *inner = _output(parts[0], _ramps(z), first)
+        z = clipped.reshape(z.shape)
+    if not (isinstance(over, Simplex | Diamond) and over.count > 1):
+        output, found = _output(part, z, last)
+        return kink.sign * output, [*inner, found]
+    threshold = _between(z, over.count) if last is None else last.thresholds
+    output, found = _output(part, _ramps(z - threshold), last)
+    total = over.count * jnp.sum(threshold.reshape(-1, part.outputs), axis=0)
+    return kink.sign * (total + output), [found._replace(thresholds=threshold)]
 
 
 def _between(z: Array, count: int) -> Array:

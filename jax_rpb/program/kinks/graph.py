@@ -1,50 +1,39 @@
-"""A traced loss as one flat graph, in which what is written twice is one node."""
+"""A traced loss as one flat graph, in which what is written twice is one node.
 
+The bodies of its loops and branches are in that graph too, each node with its `Scope`.
+"""
+
+import collections
 import dataclasses
-import functools
 import operator
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from jax_rpb.program import devices, extrema, internals, jaxprs, primals
-from jax_rpb.program.kinks import library
-from jax_rpb.program.kinks.nodes import COMPARISONS, MOVES, Dependence, Node
+from jax_rpb.program import devices, extrema, internals
+from jax_rpb.program.kinks.nodes import Dependence, Node, Scope
 
-# A custom rule is opened if it holds one of the first, and nothing outside the two. Any other is
-# there for a reason that its body does not show, as `logaddexp`'s is. A rule on the identity is
-# opened too: it can only hide slopes, as one that zeroes them at 0 does at a root.
-_KINKED = COMPARISONS | {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sqrt", "sign"}
-_ALGEBRAIC = MOVES.union(
-    ("add", "sub", "mul", "div", "neg", "square", "integer_pow", "pow", "reduce_sum"),
-    ("dot_general", "concatenate", "select_n", "eq", "ne", "not", "real", "imag", "conj"),
-    jaxprs.CALLS,
-    jaxprs.CUSTOM_RULES,
-)
+T = TypeVar("T")
 
-
-def _operation(equation: Any) -> Callable[..., Any]:
-    bind = functools.partial(internals.bind, equation)
-
-    @functools.cache  # and only if it is ever applied, since it traces a custom rule
-    def rule() -> Callable[..., Any]:
-        if equation.primitive.name in jaxprs.CUSTOM_RULES:
-            return primals.true_rule(equation, bind) or bind
-        return extrema.safe_rule(equation) or bind
-
-    def apply(*operands: Any) -> Any:
-        with internals.context_of(equation):
-            return rule()(*operands)
-
-    return apply
+_ENTRYWISE: dict[str, Callable[..., Any]] = {
+    "add": jax.lax.add,
+    "sub": jax.lax.sub,
+    "neg": jax.lax.neg,
+    "max": extrema.larger,
+    "min": extrema.smaller,
+}
+_OVER_ROWS: dict[str, Callable[..., Any]] = {
+    "reduce_sum": lambda rows: jnp.sum(rows, 0),
+    "reduce_max": extrema.largest,
+    "reduce_min": extrema.smallest,
+}
 
 
-def _given() -> Any:
-    raise LookupError("An input of the loss has no value.")
+def unbound(*_: Any) -> Any:
+    raise LookupError("This node gets its value from outside the graph.")
 
 
 def typed_like(aval: Any, array: jax.Array) -> jax.Array:
@@ -53,30 +42,32 @@ def typed_like(aval: Any, array: jax.Array) -> jax.Array:
     return devices.retyped(array, internals.varying_axes(aval)) if devices.in_use() else array
 
 
-def _body(equation: Any) -> Any:
-    name, body = equation.primitive.name, jaxprs.body(equation)
-    if name in jaxprs.CUSTOM_RULES:
-        names = {inner.primitive.name for inner in jaxprs.equations(body)}
-        return body if (names & _KINKED or not names) and names <= _KINKED | _ALGEBRAIC else None
-    return body if name in jaxprs.CALLS else None
+def key_of(node: Node) -> Hashable:
+    """None for an operation that must not be merged with another."""
+    key = tuple(node.params.items())
+    try:
+        hash(key)
+    except TypeError:
+        return None
+    return None if node.has_effects else key
 
 
 class Graph:
-    """`closed` holds the ids of the equations of custom rules that must not be opened.
+    """The last of its inputs is x."""
 
-    A program that `is_whole` is one operation.
-    """
-
-    def __init__(self, program: Any, closed: Collection[int] = (), is_whole: bool = False) -> None:
+    def __init__(self, types: list[Any]) -> None:
         self.nodes: list[Node] = []
-        self.opened_rules: list[tuple[int, set[Node]]] = []  # each with the nodes of its body
-        self._closed = closed
+        self.outputs: list[Node] = []
+        self.origin: tuple[Any, ...] = ()  # of the nodes that are being added
+        # For each node, the ids of the custom rules and conds that were opened to show it.
+        self.opened = collections.defaultdict[Node, set[int]](set)
         self._known: dict[Hashable, Node] = {}
-        self._visited: list[Node] = []
-        *parameters, x = (variable.aval for variable in program.invars)
-        self.inputs = [self.add(Node("input", (), aval, _given)) for aval in parameters]
-        self.inputs.append(self.add(Node("input", (), x, _given, dependence=Dependence.SLOPES)))
-        self.outputs = (self._called if is_whole else self._inline)(program, self.inputs)
+        self.inputs = [self.add(Node("input", (), aval, unbound)) for aval in types]
+        self.inputs[-1].dependence = Dependence.SLOPES
+
+    @property
+    def effects(self) -> list[Node]:
+        return [node for node in self.nodes if node.has_effects]
 
     def add(self, node: Node, key: Hashable = None) -> Node:
         """`node`, or an earlier one that has the same operation, inputs and `key`."""
@@ -84,16 +75,35 @@ class Graph:
             earlier = self._known.setdefault((node.op, node.inputs, key), node)
             if earlier is not node:
                 return earlier
-        node.index = len(self.nodes)
+        node.index, node.origin = len(self.nodes), node.origin or self.origin
         self.nodes.append(node)
         return node
+
+    def keep_only(self, nodes: list[Node]) -> None:
+        """They are given in order."""
+        self.nodes, kept = nodes, set(nodes)
+        self._known = {key: node for key, node in self._known.items() if node in kept}
+        for index, node in enumerate(nodes):
+            node.index, node.height = index, 1 + max((a.height for a in node.inputs), default=0)
+
+    def take_back(self, count: int) -> None:
+        """All but the first so many nodes."""
+        del self.nodes[count:]
+        while self._known and next(reversed(self._known.values())).index >= count:
+            self._known.popitem()
 
     def rebuilt(self, node: Node, inputs: Iterable[Node]) -> Node:
         """The same operation on other inputs."""
         inputs = tuple(inputs)
         if inputs == node.inputs:
             return node
-        return self.add(dataclasses.replace(node, inputs=inputs), _key(node))
+        return self.add(dataclasses.replace(node, inputs=inputs), key_of(node))
+
+    def constant(self, value: Any, aval: Any) -> Node:
+        number, key = None, (aval, id(value))  # type: tuple[float | None, Hashable]
+        if not isinstance(value, jax.Array) and not aval.shape and aval.dtype.kind in "biufV":
+            number, key = float(np.asarray(value)), (aval, np.asarray(value).tobytes())
+        return self.add(Node("constant", (), aval, lambda: value, number=number), key)
 
     def filled(self, like: Node, number: float) -> Node:
         aval = like.aval
@@ -106,77 +116,75 @@ class Graph:
     def part(self, whole: Node, place: int, aval: Any) -> Node:
         """One result of an operation that has several."""
         node = Node("part", (whole,), aval, operator.itemgetter(place), {"place": place})
-        return self.add(node, _key(node))
+        return self.add(node, key_of(node))
 
-    def _constant(self, value: Any, aval: Any) -> Node:
-        number, key = None, (aval, id(value))  # type: tuple[float | None, Hashable]
-        if not isinstance(value, jax.Array) and not aval.shape and aval.dtype.kind in "biufV":
-            number, key = float(np.asarray(value)), (aval, np.asarray(value).tobytes())
-        return self.add(Node("constant", (), aval, lambda: value, number=number), key)
+    def entrywise(self, op: str, aval: Any, *operands: Node) -> Node:
+        return self.add(Node(op, operands, aval, _ENTRYWISE[op]), ())
 
-    def _called(self, program: Any, operands: Sequence[Node]) -> list[Node]:
-        run = functools.partial(jax.core.eval_jaxpr, program, [])
-        whole = self.add(Node("call", tuple(operands), None, run))
-        return [self.part(whole, place, atom.aval) for place, atom in enumerate(program.outvars)]
+    def over_rows(self, op: str, rows: Node) -> Node:
+        aval = internals.with_shape(rows.aval, rows.shape[1:])
+        return self.add(Node(op, (rows,), aval, _OVER_ROWS[op], {"axes": (0,)}), ())
 
-    def _inline(self, program: Any, operands: Sequence[Node]) -> list[Node]:
-        inner = jaxprs.opened(program)
-        nodes = dict(zip(inner.invars, operands, strict=True))
-        for variable, value in zip(inner.constvars, getattr(program, "consts", ()), strict=True):
-            nodes[variable] = self._constant(value, variable.aval)
-
-        def node_of(atom: Any) -> Node:
-            return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else nodes[atom]
-
-        for equation in inner.eqns:
-            results = self._results(equation, tuple(map(node_of, equation.invars)))
-            nodes.update(zip(equation.outvars, results, strict=True))
-            self._visited += results
-        return list(map(node_of, inner.outvars))
-
-    def _results(self, equation: Any, operands: tuple[Node, ...]) -> list[Node]:
-        name, avals = equation.primitive.name, [variable.aval for variable in equation.outvars]
-        if not all(isinstance(aval, jax.core.ShapedArray) for aval in avals):
-            raise NotImplementedError("The graph does not show what flows through a mutable array.")
-        if equation.primitive is primals.with_value_p:  # `_operation` puts it back
-            return [operands[1]]
-        if (axes := library.hypot_axes(equation)) is not None:
-            call = _operation(equation)
-            node = Node("hypot", operands, avals[0], lambda *a: call(*a)[0], {"placed": axes})
-            return [self.add(node, _key(node))]
-        if id(equation) not in self._closed and (body := _body(equation)) is not None:
-            start = len(self._visited)
-            results = self._inline(body, operands)
-            if name in jaxprs.CUSTOM_RULES:
-                self.opened_rules.append((id(equation), set(self._visited[start:])))
-            return results
-        if name == "select_n" and operands[0].number is not None:
-            return [operands[1 + int(operands[0].number)]]
-        if name == "clamp" and operands[1].is_real:
-            low, middle, high = operands
-            raised = self.add(Node("max", (middle, low), avals[0], extrema.larger), ())
-            return [self.add(Node("min", (raised, high), avals[0], extrema.smaller), ())]
-        several, bind = equation.primitive.multiple_results, _operation(equation)
-        node = Node(name, operands, None if several else avals[0], bind, equation.params, equation)
-        node = self.add(node, _key(node))
-        return [self.part(node, *pair) for pair in enumerate(avals)] if several else [node]
+    def crossing(self, op: str, operand: Node, scope: Scope) -> Node:
+        """One of the `ENTRIES` or `EXITS`."""
+        shapes = {"element": operand.shape[1:], "stacked": (*scope.lengths[-1:], *operand.shape)}
+        aval = internals.with_shape(operand.aval, shapes[op]) if op in shapes else operand.aval
+        node = Node(op, (operand,), aval, unbound, {"scope": scope})
+        return self.add(node, None if op == "carry" else key_of(node))
 
 
-def _key(node: Node) -> Hashable:
-    """None for an operation that must not be merged with another."""
-    key = tuple(node.params.items())
-    try:
-        hash(key)
-    except TypeError:
-        return None
-    return None if node.has_effects else key
+def _sources(node: Node) -> Iterable[Node]:
+    return node.sources
 
 
-def ancestors(nodes: Iterable[Node]) -> set[Node]:
+def in_order(starts: Iterable[T], before: Callable[[T], Iterable[T]]) -> list[T]:
+    """These and all that is `before` them, each after what is before it, unless that is a cycle."""
+    found: list[T] = []
+    seen, stack = set[T](), list[tuple[Any, Any]]([(None, iter(starts))])
+    while stack:
+        item, rest = stack[-1]
+        if (earlier := next((other for other in rest if other not in seen), None)) is None:
+            found.append(item)
+            stack.pop()
+        else:
+            seen.add(earlier)
+            stack.append((earlier, iter(before(earlier))))
+    return found[:-1]
+
+
+def ancestors(
+    nodes: Iterable[Node], sources: Callable[[Node], Iterable[Node]] = _sources
+) -> set[Node]:
     """These, and all that they are computed from."""
     found, waiting = set[Node](), list(nodes)
     while waiting:
         if (node := waiting.pop()) not in found:
             found.add(node)
-            waiting += node.inputs
+            waiting += sources(node)
+    return found
+
+
+def users_of(nodes: Iterable[Node]) -> dict[Node, list[Node]]:
+    """For each of these and their ancestors. Each of these counts as a user of itself."""
+    users = collections.defaultdict[Node, list[Node]](list)
+    for node in nodes:
+        users[node].append(node)
+    for node in ancestors(list(users)):
+        for operand in node.sources:
+            users[operand].append(node)
+    return users
+
+
+def summands(total: Node, is_open: Callable[[Node], bool]) -> list[tuple[int, Node]]:
+    """With their signs, in order. A sum inside is taken whole unless it `is_open`."""
+    found, waiting = [], [(1, total)]
+    while waiting:
+        sign, node = waiting.pop()
+        if node.op in ("add", "sub") and (node is total or is_open(node)):
+            waiting += [
+                (sign if node.op == "add" else -sign, node.inputs[1]),
+                (sign, node.inputs[0]),
+            ]
+        else:
+            found.append((sign, node))
     return found

@@ -11,14 +11,15 @@ from jax.scipy.special import log_ndtr
 
 from jax_rpb.program import expressions, jaxprs
 
-_SMOOTH: tuple[Callable[..., Any], ...] = (
-    lambda z: jnp.logaddexp(z, z),
-    lambda z: jnp.logaddexp2(z, z),
-    lambda z: log_ndtr(z),
-    lambda z: jax.nn.softmax(z),  # these two have a rule under `jax_softmax_custom_jvp`
-    lambda z: jax.nn.softmax(z, where=jnp.isfinite(z)),
-)
-_known_smooth = weakref.WeakKeyDictionary[Any, bool]()  # by the body of a call
+_SMOOTH: dict[str, Callable[..., Any]] = {
+    "logaddexp": lambda z: jnp.logaddexp(z, z),
+    "logaddexp2": lambda z: jnp.logaddexp2(z, z),
+    "log_ndtr": lambda z: log_ndtr(z),
+    # These two have a rule under `jax_softmax_custom_jvp`.
+    "softmax": lambda z: jax.nn.softmax(z),
+    "masked softmax": lambda z: jax.nn.softmax(z, where=jnp.isfinite(z)),
+}
+_known_smooth = weakref.WeakKeyDictionary[Any, str | None]()  # by the body of a call
 _known_hypot = weakref.WeakKeyDictionary[Any, bool]()
 
 # For each axis of a value, the (operand, axis) pairs of the enclosing call that run along it.
@@ -29,23 +30,24 @@ def _traced(function: Callable[..., Any], dtype: Any, count: int = 1) -> Any:
     return jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((2,), dtype)] * count)
 
 
-def _smooth_bodies(dtype: Any) -> Iterable[Any]:
-    for function in _SMOOTH:
+def _smooth_bodies(dtype: Any) -> Iterable[tuple[str, Any]]:
+    for name, function in _SMOOTH.items():
         try:
             traced = _traced(function, dtype)
         except (TypeError, ValueError):  # not for this dtype
             continue
         rules = (e for e in jaxprs.equations(traced) if e.primitive.name in jaxprs.CUSTOM_RULES)
         if (rule := next(rules, None)) is not None:
-            yield jaxprs.body(rule)
+            yield name, jaxprs.body(rule)
 
 
-def is_smooth(body: Any) -> bool:
-    """Whether this is the body of one of JAX's custom rules for a smooth function."""
+def smooth_function(body: Any) -> str | None:
+    """Its name, if this is the body of one of JAX's custom rules for a smooth function."""
     if body not in _known_smooth:
         dtypes = [v.aval.dtype for v in jaxprs.opened(body).outvars]
         known = _smooth_bodies(dtypes[0]) if len(dtypes) == 1 else ()
-        _known_smooth[body] = any(expressions.are_one_formula(body, other) for other in known)
+        same = (name for name, other in known if expressions.are_one_formula(body, other))
+        _known_smooth[body] = next(same, None)
     return _known_smooth[body]
 
 

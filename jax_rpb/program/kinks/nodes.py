@@ -16,6 +16,11 @@ MOVES = CASTS | {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice",
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 STEP_FUNCTIONS = frozenset({"sign", "floor", "ceil", "round"})
 
+# Into a scope: what a loop carries, one row of what it runs over, or what a branch is given.
+ENTRIES = frozenset({"carry", "element", "operand"})
+# And out: the last carry, the rows of all passes, or a branch's result, or 0 if it is skipped.
+EXITS = frozenset({"final", "stacked", "taken"})
+
 _ARITHMETIC: dict[str, Callable[..., float]] = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", *COMPARISONS)
 }
@@ -36,6 +41,29 @@ class Sign(enum.IntEnum):
     POSITIVE = 2
 
 
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """The body of a loop, which has a `length`; a branch, which has a `condition`; or the top."""
+
+    parent: "Scope | None" = None
+    length: int | None = None
+    condition: "Node | None" = None
+    reverse: bool = False
+    unroll: int = 1
+
+    @functools.cached_property
+    def path(self) -> tuple["Scope", ...]:
+        """From the outermost to itself, without the top."""
+        return () if self.parent is None else (*self.parent.path, self)
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(scope.length for scope in self.path if scope.length is not None)
+
+
+TOP = Scope()
+
+
 @dataclass(eq=False, repr=False)
 class Node:
     """`apply` of the values of `inputs`. With several results, `aval` is None: see `Graph.part`."""
@@ -49,12 +77,23 @@ class Node:
     number: float | None = None  # the value of every entry, where that is known
     dependence: Dependence = Dependence.NONE
     index: int = 0  # inputs have lower ones
+    origin: tuple[Any, ...] = ()  # its equation, after those of the calls that it lies in
 
     def __post_init__(self) -> None:
         self.height: int = 1 + max((node.height for node in self.inputs), default=0)
         if self.inputs:
             self.number, self.dependence = _folded(self), _dependence(self)
         self.sign: Sign = _sign(self)
+        self.scope: Scope = _scope(self)
+        self.next: Node | None = None  # of a carry, its value in the next pass
+
+    def __lt__(self, other: "Node") -> bool:
+        """So that a dict of nodes is a pytree."""
+        return self.index < other.index
+
+    @property
+    def sources(self) -> tuple["Node", ...]:
+        return self.inputs if self.next is None else (*self.inputs, self.next)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,6 +137,14 @@ def uncast(node: Node) -> Node:
     while node.op in CASTS and node.is_real and node.inputs[0].is_real:
         node = node.inputs[0]
     return node
+
+
+def _scope(node: Node) -> Scope:
+    """The innermost that it depends on. So what is the same in every pass is outside the loop."""
+    if node.op in ENTRIES or node.op in EXITS:
+        return node.params["scope"] if node.op in ENTRIES else node.params["scope"].parent
+    scopes = (operand.scope for operand in node.inputs)
+    return max(scopes, key=lambda scope: len(scope.path), default=TOP)
 
 
 def _folded(node: Node) -> float | None:
@@ -148,6 +195,8 @@ def _sign(node: Node) -> Sign:
     if node.op in ("abs", "sqrt") or node.exponent == 2:
         return max(signs[0], Sign.NONNEGATIVE)
     if node.op in MOVES or node.op in ("reduce_sum", "reduce_max", "reduce_min"):
+        return signs[0]
+    if node.op in ("element", "operand", "final", "stacked"):
         return signs[0]
     if node.op == "max" or (node.op == "add" and min(signs)):
         return max(signs)

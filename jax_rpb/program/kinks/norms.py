@@ -58,6 +58,15 @@ class _Term(NamedTuple):
         return math.prod(self.lengths.values()) * (1 if is_real else 2)
 
 
+def paired_axes(dot: Node) -> tuple[int, ...] | None:
+    """Those that it sums along, if it multiplies two arrays of one shape entry by entry."""
+    (left, right), (batch, other_batch) = dot.params["dimension_numbers"]
+    a, b = (operand.shape for operand in dot.inputs)
+    rest = tuple(axis for axis in range(len(a)) if axis not in left)
+    matches = tuple(left) == tuple(right) and tuple(batch) == tuple(other_batch) == rest
+    return tuple(left) if matches and a == b else None
+
+
 def self_product(node: Node) -> tuple[Node, tuple[int, ...]] | None:
     """An array and some axes, if `node` sums the array's squared moduli along them."""
     if node.is_real and node.exponent == 2:
@@ -70,10 +79,7 @@ def self_product(node: Node) -> tuple[Node, tuple[int, ...]] | None:
         return None
     if product.op == "mul":
         return a, ()
-    (left, right), (batch, other_batch) = product.params["dimension_numbers"]
-    rest = tuple(axis for axis in range(len(a.shape)) if axis not in left)
-    matches = tuple(left) == tuple(right) and tuple(batch) == tuple(other_batch) == rest
-    return (a, tuple(left)) if matches else None
+    return None if (axes := paired_axes(product)) is None else (a, axes)
 
 
 def _parts(term: _Term, rank: int) -> list[_Term] | None:

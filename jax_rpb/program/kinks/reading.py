@@ -2,6 +2,7 @@
 
 import dataclasses
 import weakref
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,10 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_rpb.program.kinks.forms import Envelope, Kink, Limits, prepared, working_dtype
-from jax_rpb.program.kinks.graph import Graph, ancestors, typed_like
+from jax_rpb.program.kinks.forms import Kink, Limits, prepared, working_dtype
+from jax_rpb.program.kinks.graph import Graph, ancestors, typed_like, unbound
+from jax_rpb.program.kinks.inlining import as_one_operation
 from jax_rpb.program.kinks.nodes import Node
-from jax_rpb.program.kinks.rewriting import rewritten, unbound
+from jax_rpb.program.kinks.rewriting import rewritten
+from jax_rpb.program.kinks.schedule import Schedule
+from jax_rpb.program.kinks.sets import typical_size
 from jax_rpb.program.oracle import Oracle, Parameters, with_last
 from jax_rpb.solution import PyTree
 
@@ -35,9 +39,17 @@ class Relaxed(NamedTuple):
     concavity: Array  # the sum of |weight| (kink - u . z), over negative weights
 
 
-class _Schedule(NamedTuple):
+class _Found(NamedTuple):
+    """Of a kink."""
+
+    multiplier: Array
+    duality_gap: Array
+    size: Array | None
+
+
+class _Program(NamedTuple):
     inputs: list[Node]
-    steps: list[Node]  # in order
+    schedule: Schedule
     outputs: list[Node]
     augmented: Node
     differentiated: set[Node]
@@ -48,11 +60,12 @@ class _Schedule(NamedTuple):
 class Reading:
     """The kinks of a loss."""
 
-    multipliers: tuple[jax.ShapeDtypeStruct, ...]  # one for each kink
+    multipliers: tuple[jax.ShapeDtypeStruct, ...]  # for each kink, after its loops' axes
     curved: bool  # some kink's argument is not piecewise affine in x
     opaque: bool  # something that may be nonsmooth was left unread
     _oracle: Oracle  # a copy, which does not keep the first alive
-    _schedule: _Schedule | None = None
+    _program: _Program | None = None
+    is_rollout: bool = False  # see `Rewriting`
 
     def relax(
         self, x: Array, parameters: Parameters, estimates: tuple[Array, ...], penalties: Penalties
@@ -61,33 +74,29 @@ class Reading:
 
         With a penalty of zero, a kink's multiplier is its estimate, projected onto its set.
         """
-        dtype, schedule = self._oracle.layout.dtype, self._schedule
+        dtype, program = self._oracle.layout.dtype, self._program
         nothing = jnp.zeros((), dtype)
-        if schedule is None:
+        if program is None:
             value, gradient, aux = self._oracle.answer(x, parameters)
             sizes = jnp.zeros(0, dtype)
             return Relaxed(value, aux, value.astype(dtype), gradient, (), sizes, nothing)
 
         def run(x: Array, zeros: list[Array], last: list[Array]) -> tuple[Array, Any]:
             given = with_last(parameters, last)
-            values, envelopes = _run(schedule, x, given, estimates, penalties, zeros)
-            sizes = []
-            for node, kink in schedule.kinks.items():
-                arguments = prepared((values[a] for a in kink.arguments), working_dtype(node))
-                sizes.append(kink.size(jax.lax.stop_gradient(arguments)).astype(dtype))
-            outputs = [values[node] for node in schedule.outputs]
-            return values[schedule.augmented], (outputs, envelopes, jnp.stack(sizes))
+            values, found = _run(program, x, given, estimates, penalties, zeros)
+            return values[program.augmented], ([values[node] for node in program.outputs], found)
 
-        (augmented, (outputs, envelopes, sizes)), (gradient, weights, payload) = jax.value_and_grad(
+        (augmented, (outputs, found)), (gradient, weights, payload) = jax.value_and_grad(
             run, (0, 1, 2), has_aux=True
         )(x, self.zeros(), parameters[-1:] if self._oracle.payload else [])
         gradient = jnp.concatenate([gradient, *payload])
         value, _, aux = jax.tree.unflatten(jax.tree.structure(self._oracle.outputs), outputs)
         concavity = nothing
-        for k, one in enumerate(envelopes):
+        for k, one in enumerate(found):
             concave = jnp.where(weights[k] < 0, -weights[k] * one.duality_gap, 0)
             concavity += jnp.sum(concave).astype(dtype)
-        multipliers = tuple(one.multiplier for one in envelopes)
+        multipliers = tuple(one.multiplier for one in found)
+        sizes = jnp.stack([_overall(one.size).astype(dtype) for one in found])
         augmented = augmented.astype(dtype)
         return Relaxed(value, aux, augmented, gradient, multipliers, sizes, concavity)
 
@@ -103,22 +112,22 @@ class Reading:
 
         The derivative by `zeros`, which are like `self.zeros()`, is the kinks' weights.
         """
-        if self._schedule is None:
+        if self._program is None:
             return self._oracle.value(x, parameters).astype(x.dtype), ()
-        values, envelopes = _run(
-            self._schedule, x, parameters, estimates, penalties, zeros, second_order=True
-        )
-        return values[self._schedule.augmented].astype(x.dtype), tuple(
-            p.multiplier for p in envelopes
-        )
+        given = parameters, estimates, penalties, zeros
+        values, found = _run(self._program, x, *given, second_order=True)
+        return values[self._program.augmented].astype(x.dtype), tuple(k.multiplier for k in found)
 
     @property
     def _kinks(self) -> list[tuple[Kink, jax.ShapeDtypeStruct]]:
-        kinks = [] if self._schedule is None else self._schedule.kinks.values()
+        kinks = [] if self._program is None else self._program.kinks.values()
         return list(zip(kinks, self.multipliers, strict=True))
 
     def zeros(self) -> list[Array]:
-        return [jnp.zeros(kink.output_shape, like.dtype) for kink, like in self._kinks]
+        return [
+            jnp.zeros(like.shape[: like.ndim - len(kink.shape)] + kink.output_shape, like.dtype)
+            for kink, like in self._kinks
+        ]
 
     def middles(self) -> tuple[Array, ...]:
         """Multiplier estimates that favour neither side of a kink."""
@@ -126,37 +135,53 @@ class Reading:
 
     def spread(self, weights: list[Array]) -> tuple[Array, ...]:
         """Shaped to broadcast against the multipliers."""
-        pairs = zip(weights, self._kinks, strict=True)
-        return tuple(jnp.expand_dims(weight, kink.reduced) for weight, (kink, _) in pairs)
+        return tuple(
+            jnp.expand_dims(weight, [axis - len(kink.shape) for axis in kink.reduced])
+            for weight, (kink, _) in zip(weights, self._kinks, strict=True)
+        )
+
+
+def _overall(sizes: Any) -> Array:
+    """From one for each pass of a loop."""
+    return typical_size(sizes) if sizes.ndim else sizes
 
 
 def _run(
-    schedule: _Schedule,
+    program: _Program,
     x: Array,
     parameters: Parameters,
     estimates: tuple[Array, ...],
     penalties: Penalties,
     zeros: list[Array],
     second_order: bool = False,
-) -> tuple[dict[Node, Any], list[Envelope]]:
-    values, envelopes = dict(zip(schedule.inputs, (*parameters, x), strict=True)), list[Envelope]()
-    for node in schedule.steps:
-        if (kink := schedule.kinks.get(node)) is not None:
-            k, working = len(envelopes), working_dtype(node)
-            arguments = prepared((values[a] for a in node.inputs), working)
-            estimate, penalty = prepared((estimates[k], penalties[k]), working)
-            envelope = kink.second_order_envelope if second_order else kink.envelope
-            envelopes.append(envelope(arguments, estimate, penalty, zeros[k]))
-            values[node] = typed_like(node.aval, envelopes[-1].output.reshape(node.shape))
-        elif second_order and node.op == "unsmoothed":
+) -> tuple[dict[Node, Any], list[_Found]]:
+    places = {node: k for k, node in enumerate(program.kinks)}
+
+    def apply(node: Node, values: Mapping[Node, Any], given: Any) -> tuple[Any, _Found | None]:
+        if second_order and node.op == "unsmoothed":
             least = float(jnp.finfo(working_dtype(node)).tiny) ** (1 / 3)
-            values[node] = node.apply(*(values[a] for a in node.inputs), least=least)
-        else:
-            values[node] = _evaluated(node, values, node in schedule.differentiated)
-    return values, envelopes
+            return node.apply(*(values[a] for a in node.inputs), least=least), None
+        if (kink := program.kinks.get(node)) is None:
+            return _evaluated(node, values, node in program.differentiated), None
+        working, size = working_dtype(node), None
+        arguments = prepared((values[a] for a in node.inputs), working)
+        estimate, penalty = prepared((given[0], penalties[places[node]]), working)
+        envelope = kink.second_order_envelope if second_order else kink.envelope
+        output, multiplier, duality_gap = envelope(arguments, estimate, penalty, given[1])
+        if not second_order:
+            true = prepared((values[a] for a in kink.arguments), working)
+            size = kink.size(jax.lax.stop_gradient(true))
+        return typed_like(node.aval, output.reshape(node.shape)), _Found(
+            multiplier, duality_gap, size
+        )
+
+    values = dict(zip(program.inputs, (*parameters, x), strict=True))
+    given = {node: (estimates[k], zeros[k]) for node, k in places.items()}
+    found = program.schedule.run(values, apply, given)
+    return values, [found[node] for node in program.kinks]
 
 
-def _evaluated(node: Node, values: dict[Node, Any], is_differentiated: bool) -> Any:
+def _evaluated(node: Node, values: Mapping[Node, Any], is_differentiated: bool) -> Any:
     operands = [values[operand] for operand in node.inputs]
     if not is_differentiated:  # tracing a derivative that is never used takes time
         pairs = zip(node.inputs, operands, strict=True)
@@ -167,37 +192,34 @@ def _evaluated(node: Node, values: dict[Node, Any], is_differentiated: bool) -> 
 def _scheduled(
     oracle: Oracle, graph: Graph, root: Node, kinks: dict[Node, Kink], curved: bool, opaque: bool
 ) -> Reading:
-    differentiated = ancestors([root])
-    effects = [node for node in graph.nodes if node.has_effects]
-    arguments = [node for kink in kinks.values() for node in kink.arguments]
-    needed = differentiated | ancestors([*graph.outputs, *effects, *arguments, *kinks])
-    steps = [node for node in graph.nodes[len(graph.inputs) :] if node in needed]
-    schedule = _Schedule(graph.inputs, steps, graph.outputs, root, differentiated, kinks)
-    shapes = tuple(jax.ShapeDtypeStruct(k.shape, working_dtype(node)) for node, k in kinks.items())
-    return Reading(shapes, curved, opaque, oracle, schedule)
+    def needs(node: Node) -> tuple[Node, ...]:
+        return (*node.inputs, *kinks[node].arguments) if node in kinks else node.inputs
+
+    schedule = Schedule([root, *graph.outputs, *graph.effects, *kinks], needs)
+    program = _Program(graph.inputs, schedule, graph.outputs, root, ancestors([root]), kinks)
+    shapes = tuple(
+        jax.ShapeDtypeStruct((*node.scope.lengths, *kink.shape), working_dtype(node))
+        for node, kink in kinks.items()
+    )
+    return Reading(shapes, curved, opaque, dataclasses.replace(oracle), program)
 
 
 def _read(oracle: Oracle) -> Reading:
-    if oracle.supplies_subgradient or oracle.needs_forward_mode:
+    if oracle.supplies_subgradient or isinstance(found := rewritten(oracle), str):
         return Reading((), False, True, dataclasses.replace(oracle))
-    oracle = dataclasses.replace(oracle)
-    try:
-        found = rewritten(oracle.program)
-    except Exception:  # a program that cannot be read can still be run
-        return Reading((), False, True, oracle)
     if not found.kinks:
-        return Reading((), False, found.opaque, oracle)
-    return _scheduled(oracle, found.graph, found.roots[0], found.kinks, found.curved, found.opaque)
+        return Reading((), False, found.opaque, dataclasses.replace(oracle))
+    read = _scheduled(oracle, found.graph, found.roots[0], found.kinks, found.curved, found.opaque)
+    return dataclasses.replace(read, is_rollout=found.is_rollout)
 
 
 def read_with_constraints(oracle: Oracle) -> Reading:
     """The kinks of the loss and of its constraints, and last those constraints' `Limits`."""
-    try:
-        found = rewritten(oracle.program, (0, -3))
-        graph, roots, kinks, opaque = found.graph, found.roots, found.kinks, found.opaque
-    except Exception:  # its outputs can still be limited
-        graph = Graph(oracle.program, is_whole=True)
+    if isinstance(found := rewritten(oracle, with_constraints=True), str):
+        graph = as_one_operation(oracle)  # its outputs can still be limited
         roots, kinks, opaque = [graph.outputs[0], graph.outputs[-3]], {}, True
+    else:
+        graph, roots, kinks, opaque = found.graph, found.roots, found.kinks, found.opaque
     arguments = (*roots, *graph.outputs[-2:])
     root = graph.add(Node("kink", arguments, roots[0].aval, unbound))
     limits = Limits(arguments, roots[1].shape, summed=(0,))

@@ -71,8 +71,8 @@ def _source(node: Node) -> Node:
     return uncast(node) if found.shape else found
 
 
-def _huber(node: Node) -> Node | None:
-    """The `a` of `q**2 / 2 + delta * (a - q)`, where `q = min(a, delta)`."""
+def huber(node: Node) -> tuple[Node, Node] | None:
+    """The `a` and `delta` of `q**2 / 2 + delta * (a - q)`, where `q = min(a, delta)`."""
     for first, second in (node.inputs, node.inputs[::-1]) if node.op == "add" else ():
         square = _scaled(first, 0.5)
         if square is None or square.exponent != 2 or (q := square.inputs[0]).op != "min":
@@ -80,11 +80,11 @@ def _huber(node: Node) -> Node | None:
         a, delta = sorted(q.inputs, key=lambda operand: not operand.varies)
         excess = _scaled(second, delta)
         if excess and excess.op == "sub" and excess.inputs == (a, q) and not delta.varies:
-            return a
+            return a, delta
     return None
 
 
-def _softplus(node: Node) -> Node | None:
+def softplus_tail(node: Node) -> Node | None:
     """The `abs(z)` of `log1p(exp(-abs(z)))`."""
     if node.op == "log" and (total := node.inputs[0]).op == "add":
         one, node = sorted(total.inputs, key=lambda operand: operand.number != 1)
@@ -106,10 +106,10 @@ def _ramp(node: Node) -> Node | None:
     if node.op not in ("max", "min"):
         return None
     z, bound = sorted(node.inputs, key=lambda operand: operand.number == 0)
-    return _unsigned(z) if bound.number == 0 else None
+    return unsigned(z) if bound.number == 0 else None
 
 
-def _unsigned(node: Node) -> Node:
+def unsigned(node: Node) -> Node:
     return node.inputs[0] if node.op == "neg" else node
 
 
@@ -118,9 +118,9 @@ def smooth_idioms(nodes: Collection[Node]) -> dict[Node, Node]:
 
     Each node is given with the one below it that it is a function of.
     """
-    found = {node: a for node in nodes if (a := _huber(node))}
-    tails = {node: a for node in nodes if (a := _softplus(node))}
+    found = {node: parts[0] for node in nodes if (parts := huber(node))}
+    tails = {node: a for node in nodes if (a := softplus_tail(node))}
     ramps = {node: z for node in nodes if (z := _ramp(node))}
-    paired = {_unsigned(a.inputs[0]) for a in tails.values()} & set(ramps.values())
-    found |= {node: a for node, a in tails.items() if _unsigned(a.inputs[0]) in paired}
+    paired = {unsigned(a.inputs[0]) for a in tails.values()} & set(ramps.values())
+    found |= {node: a for node, a in tails.items() if unsigned(a.inputs[0]) in paired}
     return found | {node: node for node, z in ramps.items() if z in paired}

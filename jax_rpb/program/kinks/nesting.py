@@ -2,6 +2,7 @@
 
 import collections
 
+from jax_rpb.program.kinks import operations
 from jax_rpb.program.kinks.forms import Choice, Kink, Support
 from jax_rpb.program.kinks.graph import ancestors
 from jax_rpb.program.kinks.nodes import Node
@@ -16,19 +17,23 @@ def _is_two_sided(kink: Kink) -> bool:
     return isinstance(over, Interval | Diamond) or (isinstance(over, Ball) and not over.one_sided)
 
 
-def _flips(node: Node, place: int) -> bool:
-    """Whether it falls as that input rises. A factor that is not known counts as positive."""
+def _slopes(node: Node, place: int) -> set[int]:
+    """Its signs by that input. An unknown weight counts as positive, but not a matrix."""
     if node.op in ("mul", "div") and (node.inputs[1 - place].number or 0) < 0:
-        return (node.op, place) != ("div", 1)
-    return (node.op, place) in (("neg", 0), ("sub", 1), ("div", 1))
+        return {1 if (node.op, place) == ("div", 1) else -1}
+    if node.op in operations.BILINEAR and node.op != "mul" and node.shape:
+        return {-1, 1}
+    return {-1 if (node.op, place) in (("neg", 0), ("sub", 1), ("div", 1)) else 1}
 
 
 def _signs(steps: list[Node], roots: list[Node]) -> dict[Node, set[int]]:
     """With which each node reaches the loss or a constraint."""
     signs = collections.defaultdict[Node, set[int]](set, {root: {1} for root in roots})
-    for node in reversed(steps):
-        for place, operand in enumerate(node.inputs):
-            signs[operand] |= {-sign if _flips(node, place) else sign for sign in signs[node]}
+    count = None
+    while count != (count := sum(map(len, signs.values()))):  # a loop needs several passes
+        for node in reversed(steps):
+            for place, operand in enumerate(node.sources):
+                signs[operand] |= {a * b for a in signs[node] for b in _slopes(node, place)}
     return signs
 
 
