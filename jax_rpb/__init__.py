@@ -15,6 +15,7 @@ from jax_rpb.program.injection import perturb
 from jax_rpb.solution import Solution, Status
 from jax_rpb.solve.ask_tell import init, step
 from jax_rpb.solve.constraints.statement import Constraint
+from jax_rpb.solve.explain import explain
 from jax_rpb.solve.minimize import minimize
 from jax_rpb.solve.saved import restore
 
@@ -31,6 +32,7 @@ __all__ = [
     "Solution",
     "Split",
     "Status",
+    "explain",
     "init",
     "minimize",
     "perturb",

@@ -120,6 +120,18 @@ def _message(status: int, is_suspect: bool, source: int) -> str:
     return _MESSAGES[Status(status)]
 
 
+class Finding(enum.IntFlag):
+    """What the loss's program has shown."""
+
+    CONVEX = 1  # the problem is proved so, and its method's success is a certificate
+    UNREAD = 2  # a method could have used kinks that were not read
+
+
+SLOW = 500  # evaluations
+_GLOBAL = " The problem is convex, so this minimum is global."
+_UNREAD = " Some kinks in fun were not read, which slows the solve: see rpb.explain(fun, x0, args)."
+
+
 class Certificate(NamedTuple):
     """Evidence of stationarity.
 
@@ -194,6 +206,7 @@ class Solution:
     _row_methods: Array | None = None  # the code for each row of the history
     _noise: Array | None = None  # the bounds on the value, the subgradient and its radius, at x
     _noise_source: Array | None = None
+    _findings: Array | None = None
 
     def __post_init__(self) -> None:
         if self.history is None:  # a caller may drop it, to stack solves of different lengths
@@ -207,7 +220,7 @@ class Solution:
         missing["_phases"] = np.zeros((*shape, METHOD_SLOTS), np.int32)
         missing["_phases"][..., 0] = fields["nfev"]  # they do not say which methods took over
         missing["_noise"] = np.zeros((*shape, 3), np.asarray(fields["certificate"][0]).dtype)
-        missing["_noise_source"] = np.zeros(shape, np.int32)
+        missing |= {name: np.zeros(shape, np.int32) for name in ("_noise_source", "_findings")}
         history = fields["history"]
         missing["_row_methods"] = history and np.zeros(np.shape(history.value), np.int32)
         self.__dict__.update(missing | {"multipliers": (), "primal": None} | fields)
@@ -245,6 +258,12 @@ class Solution:
         return is_success(self.status)
 
     @property
+    def is_global(self) -> Array:
+        """True if it ended `CONVERGED` on a problem that was proved convex, for these `args`."""
+        findings: Any = 0 if self._findings is None else self._findings
+        return (self.status == int(Status.CONVERGED)) & (findings % 2 == int(Finding.CONVEX))
+
+    @property
     def message(self) -> str:
         """What happened and what to try; for a batch, a line for each status in it."""
         counts = self._status_counts()
@@ -260,8 +279,19 @@ class Solution:
                 members = (statuses == status) & (texts == text)
                 prefix = f"{members.sum()} of {statuses.size} {status.name}: " * bool(statuses.ndim)
                 figures = self._estimated(members) + self._violated(members)
+                figures += self._found(status, members)
                 lines.append(prefix + text.format(causes=causes) + figures)
         return "\n".join(lines)
+
+    def _found(self, status: Status, members: np.ndarray) -> str:
+        findings, nfev = (
+            np.broadcast_to(_known(leaf), members.shape)[members].astype(int)
+            for leaf in (self._findings, self.nfev)
+        )
+        is_global = status == Status.CONVERGED and np.all(findings & Finding.CONVEX)
+        has_failed = status in (Status.MAX_EVALS, Status.STALLED)
+        is_held_up = np.any(findings & Finding.UNREAD) and (has_failed or np.any(nfev > SLOW))
+        return _GLOBAL * bool(is_global) + _UNREAD * bool(is_held_up)
 
     def _estimated(self, members: np.ndarray) -> str:
         members = members & (_known(self._noise_source) == Source.ESTIMATED)
@@ -297,6 +327,8 @@ class Solution:
         else:
             status = ", ".join(f"{count} {status.name}" for status, count in counts.items())
         rows = {"status": status, "fun": _show(self.fun, 9), "x": _show(self.x, 6)}
+        if counts is not None and _is_concrete(self._findings) and np.any(self.is_global):
+            rows["is_global"] = _show(self.is_global)
         if self.multipliers:
             rows |= {"violation": _show(self.violation, 3), "multipliers": _show(self.multipliers)}
         extras = {"aux": self.aux, "primal": self.primal}

@@ -111,3 +111,49 @@ def random_any(seed, n):
         return jnp.abs(total(layers[1](second(layers[0](first(x)))))) + norm(centre(x)) / 2
 
     return fun
+
+
+def _recurrence(step):
+    return lambda r: jax.lax.scan(lambda s, a: (step(s, a),) * 2, 0.3, r)[1]
+
+
+_MIXED = np.random.default_rng(0).normal(size=(ROWS, ROWS))
+# Most are convex or concave, and a composition of them may be either or neither.
+UNARY = [
+    *(f for f, _ in OF_AFFINE + OF_CONVEX),
+    *NONCONVEX[:6],
+    *(lambda r, f=f: jnp.full(ROWS, f(r)) for f, _ in TOTALS + NORMS),
+    *(jnp.negative, jnp.negative, jnp.log, jnp.log1p, jnp.sqrt, jnp.tanh, jnp.cumsum),
+    *(jax.nn.softplus, jax.nn.log_softmax, jax.scipy.special.entr, jax.lax.cummax),
+    *(lambda r, p=p: r**p for p in (3, 4, 1.5, -1, -2, -0.5)),
+    *(lambda r, w=w: w * r for w in (_MIXED[0], abs(_MIXED[0]), -abs(_MIXED[0]))),
+    *(lambda r, m=m: jnp.full(ROWS, r @ m @ r) for m in (_MIXED, _MIXED.T @ _MIXED)),
+    lambda r: jnp.exp(r / 3),
+    lambda r: abs(_MIXED) @ r,
+    lambda r: r * jnp.log(r),
+    lambda r: jnp.where(r < 2, r, jnp.inf),
+    lambda r: jnp.full(ROWS, jax.nn.logsumexp(r)),
+    lambda r: jnp.linalg.eigvalsh(jnp.diag(r) + 1)[-1] + 0 * _MIXED[0],
+    lambda r: jax.lax.cond(jnp.sum(_MIXED) > 0, jnp.abs, jnp.square, r),
+    _recurrence(lambda s, a: jax.nn.relu(s + a)),
+    _recurrence(lambda s, a: a - s / 2),
+    _recurrence(lambda s, a: jnp.abs(s) / 2 + a),
+    _recurrence(jnp.maximum),
+]
+BINARY = [jnp.add, jnp.add, jnp.subtract, jnp.multiply, jnp.maximum, jnp.minimum, jnp.logaddexp]
+
+
+def random_program(seed, n):
+    """Of any curvature, with loops, and with functions that have a domain."""
+    rng = np.random.default_rng(seed)
+
+    def grown(depth):
+        if depth == 0:
+            return _affine(rng, n)[0]
+        if rng.random() < 0.75:
+            outer, inner = _pick(rng, UNARY), grown(depth - 1)
+            return lambda x: outer(inner(x))
+        join, first, second = _pick(rng, BINARY), grown(depth - 1), grown(rng.integers(depth))
+        return lambda x: join(first(x), second(x))
+
+    return grown(rng.integers(2, 5))

@@ -98,15 +98,17 @@ def test_notebooks_are_committed_with_outputs_and_run_without_warnings(path, cap
     assert not re.search(r"\bnan\b", printed.out)
 
 
-def test_the_progress_bar_is_a_widget_in_a_notebook():
+def test_a_notebook_shows_the_progress_bar_as_a_widget_and_results_as_tables():
     code = (
         "import jax_rpb as rpb\n"
         "sol = rpb.minimize(lambda x: abs(x - 3), 0, method=rpb.Classic(), progress=True)\n"
         "print(sol.nfev)\n"
         "sol"
     )
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    explained = "rpb.explain(lambda x: abs(x - 3), 0)"
+    notebook = nbformat.v4.new_notebook(cells=[*map(nbformat.v4.new_code_cell, (code, explained))])
     bar, printed, shown = nbclient.execute(notebook, timeout=600).cells[0].outputs
     assert "application/vnd.jupyter.widget-view+json" in bar.data
     assert re.search(rf"{int(printed.text)}/\?.*value=", str(notebook.metadata.widgets))
     assert "CONVERGED" in shown.data["text/html"]
+    assert ">In[2]:1</td>" in notebook.cells[1].outputs[0].data["text/html"]

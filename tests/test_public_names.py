@@ -82,6 +82,11 @@ def test_each_method_solves_a_problem():
         assert_allclose([solution.fun, problem.fun(solution.x)], problem.f_best, rtol=1e-4)
 
 
+def test_what_is_read():
+    assert rpb.explain(l1, np.zeros(2), GOAL).convex
+    assert rpb.minimize(l1, np.zeros(2), GOAL).is_global
+
+
 def test_a_solution_and_its_pictures():
     solution = rpb.minimize(lambda x: (l1(x, GOAL), 2 * x), np.zeros(2), has_aux=True, history=True)
     assert solution.success

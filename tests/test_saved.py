@@ -82,6 +82,7 @@ def test_a_pickled_solution_opens_whole(folder):
     assert len(solution.history.value) == solution.nfev
     assert solution.phases == {"unknown": solution.nfev}
     assert solution.noise.value == 0
+    assert not solution.is_global
     assert not solution.history.accuracy.any()
     assert len(jax.tree.leaves(solution)) == len(
         jax.tree.leaves(solutions(folder.with_name(f"format_{FORMAT}"))["minimize"])

@@ -28,6 +28,7 @@ class Form(NamedTuple):
     has_aux: bool = False
     value_and_grad: bool = False
     on_demand: bool = False  # it takes an accuracy, which is the last of its traced arguments
+    as_written: bool = False  # its program is wanted with its own source lines, and is never run
 
 
 @dataclass(frozen=True, eq=False)

@@ -114,7 +114,8 @@ def _read(call: PyTree, form: Form, inputs: PyTree, is_traced: Callable[[Any], b
         types, axes = list(map(typeof, traced)), devices.axes_of(inputs)
         oracle, constants = trace_as_written(fun, types, form, axes)
         oracle, parameters = refs.by_value(oracle, [*constants, *traced])
-        return Loss(_program(oracle, form, leaves), parameters)
+        program = Program(oracle) if form.as_written else _program(oracle, form, leaves)
+        return Loss(program, parameters)
 
 
 def read(call: tuple[Callable[..., Any], Any, Any], form: Form, inputs: PyTree) -> Loss:

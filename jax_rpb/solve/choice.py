@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax_rpb.core.method import Method
 from jax_rpb.inexactness import AUTO
@@ -35,10 +35,15 @@ SHORT_BUDGET, FEW_KINKS_EACH = 150, 4
 # of a first-order method does beside its evaluation.
 DEAREST_STEP, STEP_OVERHEAD = 8e9, 2e6
 MOST_UNCONSTRAINED = 1000  # variables
-FEW_BOUNDS = 20  # variables, past which bounds make the bundle slower than `Newton`
+FEW_BOUNDS = 20  # variables, past which bounds or a recurrence make the bundle slower than `Newton`
 NEWTON_BUDGET, USUAL_NEWTON_STEPS = 1000, 40
 USUAL_SPLIT = 500  # evaluations on a well-conditioned loss, which need not compile `Newton` too
 SINGLE_EPS = 2.0**-23
+
+
+class Choice(NamedTuple):
+    plan: Plan
+    reason: str  # for its first method
 
 
 def _is_exact_enough(oracle: Oracle, settings: Settings) -> bool:
@@ -68,25 +73,29 @@ def _first_order(
     method: Method[Any] | None,
     tol: Any,
     read: Callable[[Oracle], kinks.Reading] = kinks.read,
-) -> Plan:
+) -> Choice:
     """The bundle ends each of these, since it takes any loss."""
     forced = isinstance(method, Split)
     if not (forced or method is None) or not _is_exact_enough(oracle, bundle):
-        return (Phase(bundle),)
+        return Choice((Phase(bundle),), "its values are noisy, or in half precision")
     budget = 0 if forced else _bundle_budget(read(oracle), oracle.layout.size)
     if budget is None:
-        return (Phase(bundle),)
+        is_small = oracle.layout.size <= FEW_VARIABLES
+        reason = f"it has at most {FEW_VARIABLES} variables" if is_small else "few kinks were read"
+        return Choice((Phase(bundle),), reason)
     split = dataclasses.replace(
         _with_method(bundle, Split._of(oracle), tol), payload=oracle.payload
     )
     if budget:
         fallback = Phase(bundle, condition=if_stalled)
-        return Phase(bundle, budget), Phase(split, condition=if_over_budget), fallback
+        plan = Phase(bundle, budget), Phase(split, condition=if_over_budget), fallback
+        return Choice(plan, f"it is the quicker on curved kinks, for {budget} evaluations")
     if not read(oracle).opaque:
         # The bundle is then seldom reached, which is not worth the memory of a subspace.
         lean = dataclasses.replace(bundle.method, _rank=0)  # type: ignore[type-var]
         bundle = dataclasses.replace(bundle, method=lean)
-    return Phase(split), Phase(bundle, condition=if_stalled)
+    reason = f"it has over {FEW_VARIABLES} variables, and kinks that were read"
+    return Choice((Phase(split), Phase(bundle, condition=if_stalled)), reason)
 
 
 def _is_affordable(oracle: Oracle, settings: Settings) -> bool:
@@ -130,34 +139,80 @@ def _newton_then(oracle: Oracle, plan: Plan, tol: Any) -> Plan:
     return newton, dataclasses.replace(plan[0], condition=condition), *plan[1:]
 
 
-def _unconstrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
-    plan = _first_order(oracle, bundle, method, tol)
-    if method is not None or not _is_exact_enough(oracle, bundle) or kinks.read(oracle).opaque:
-        return plan
-    if isinstance(first_settings(plan).method, Split):
-        suits = not kinks.read(oracle).curved and newton_can_finish(oracle, bundle)
-        return _split_then_newton(oracle, plan, tol) if suits else plan
-    is_bounded = bundle.box is not None and oracle.layout.size > FEW_BOUNDS
-    suits = is_bounded and newton_can_finish(oracle, bundle)
-    return _newton_then(oracle, plan, tol) if suits else plan
+def _reason_for_newton(oracle: Oracle, bundle: Settings) -> str | None:
+    """To start the solve."""
+    if oracle.is_constrained:
+        return "it has constraints" if _is_affordable(oracle, bundle) else None
+    if oracle.layout.size <= FEW_BOUNDS or not _is_exact_enough(oracle, bundle):
+        return None
+    reading, size = kinks.read(oracle), oracle.layout.size
+    is_bounded = bundle.box is not None and _bundle_budget(reading, size) != 0
+    if reading.opaque or not (is_bounded or reading.is_rollout):
+        return None
+    feature = "bounds" if is_bounded else "a recurrence with kinks"
+    reason = f"it has {feature} and over {FEW_BOUNDS} variables"
+    return reason if newton_can_finish(oracle, bundle) else None
 
 
-def _constrained(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
+def _unconstrained(
+    oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any
+) -> Choice:
+    plan, reason = _first_order(oracle, bundle, method, tol)
+    if method is None and isinstance(first_settings(plan).method, Split):
+        reading = kinks.read(oracle)
+        if not (reading.opaque or reading.curved) and newton_can_finish(oracle, bundle):
+            plan = _split_then_newton(oracle, plan, tol)
+    return Choice(plan, reason)
+
+
+def _penalised(
+    oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any, is_first: bool
+) -> Choice:
     own_kinks, count = derived(oracle).own_kinks, oracle.outputs[2].values.size
 
     def read(penalised: Oracle) -> kinks.Reading:
         """The penalty's guard against -inf is no kink that was left unread."""
         return dataclasses.replace(kinks.read(penalised), opaque=own_kinks.opaque)
 
-    penalised = derived(oracle).penalised.oracle
-    stage = _first_order(penalised, dataclasses.replace(bundle, payload=count), method, tol, read)
-    suits = method is None and _is_affordable(oracle, bundle)
-    plan = (Phase(ExactPenalty(stage, bundle.tol, is_first=not suits)),)
-    return _newton_then(oracle, plan, tol) if suits else plan
+    penalised, settings = (
+        derived(oracle).penalised.oracle,
+        dataclasses.replace(bundle, payload=count),
+    )
+    stage, reason = _first_order(penalised, settings, method, tol, read)
+    plan = (Phase(ExactPenalty(stage, bundle.tol, is_first)),)
+    return Choice(plan, f"{reason}. An exact penalty takes the constraints")
 
 
-def plan_for(oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any) -> Plan:
-    """`method` and `tol` are the caller's."""
+def plan_for(
+    oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any, needs_no_fallback: bool
+) -> Choice:
+    """`method` and `tol` are the caller's. The last says so of `Newton`, if it sees every kink."""
     if isinstance(method, Newton):
-        return _newton_alone(oracle, bundle, tol)
-    return (_constrained if oracle.is_constrained else _unconstrained)(oracle, bundle, method, tol)
+        return Choice(_newton_alone(oracle, bundle, tol), "it was asked for")
+    reason = None if method else _reason_for_newton(oracle, bundle)
+    if reason is None and oracle.is_constrained:
+        return _penalised(oracle, bundle, method, tol, is_first=True)
+    if reason is None:
+        return _unconstrained(oracle, bundle, method, tol)
+    reason, epigraph = f"{reason}, and its matrix is affordable", problem_of(oracle).epigraph
+    if needs_no_fallback and epigraph.always_fits and not epigraph.is_in_doubt:
+        return Choice((Phase(_with_method(bundle, Newton._of(oracle), tol)),), reason)
+    if oracle.is_constrained:
+        fallback = _penalised(oracle, bundle, None, tol, is_first=False)
+    else:
+        fallback = _first_order(oracle, bundle, None, tol)
+    return Choice(_newton_then(oracle, fallback.plan, tol), reason)
+
+
+def misses_kinks(oracle: Oracle, bundle: Settings, method: Method[Any] | None) -> bool:
+    """Whether the plan could have been better, had they all been read."""
+    reads = method is None or isinstance(method, Split | Newton)
+    if oracle.supplies_subgradient or not (reads and _is_exact_enough(oracle, bundle)):
+        return False
+    found = kinks.rewritten(oracle, oracle.is_constrained)
+    return isinstance(found, str) or found.opaque
+
+
+def why_not_newton(oracle: Oracle) -> str:
+    """For a problem with constraints."""
+    return cost.refusal(oracle) or "its steps would cost too much"

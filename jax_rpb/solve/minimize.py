@@ -1,4 +1,4 @@
-"""`minimize`: check the call, trace the loss, choose a plan, and run it."""
+"""`minimize`: run the plan for a call, in the loop that suits it."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -10,22 +10,17 @@ from jax import Array
 
 from jax_rpb import checks
 from jax_rpb.core.method import Method
-from jax_rpb.inexactness import NoiseOption, is_on_demand
-from jax_rpb.multipliers.newton import Newton
-from jax_rpb.multipliers.split import Split
-from jax_rpb.program import sharding, staging
-from jax_rpb.program.box import Bounds, box_of
-from jax_rpb.program.injection import Perturbed
-from jax_rpb.program.layout import Layout, as_point
-from jax_rpb.program.oracle import Form
+from jax_rpb.inexactness import NoiseOption
+from jax_rpb.program.box import Bounds
 from jax_rpb.solution import History, PyTree, Solution
-from jax_rpb.solve import choice, transformed
-from jax_rpb.solve.constraints import statement
+from jax_rpb.solve import transformed
 from jax_rpb.solve.constraints.statement import Constraint
+from jax_rpb.solve.findings import with_findings
 from jax_rpb.solve.loops import plain
-from jax_rpb.solve.plan import Inputs, Switches
+from jax_rpb.solve.plan import Switches
 from jax_rpb.solve.recheck import rechecked
-from jax_rpb.solve.step.settings import Settings, checked_settings
+from jax_rpb.solve.request import Options, requested
+from jax_rpb.solve.step.settings import Settings
 
 
 def minimize(
@@ -75,35 +70,13 @@ def minimize(
     >>> round(float(sol.x), 3), bool(sol.success)
     (2.0, True)
     """
-    if not callable(fun):
-        raise TypeError(f"fun must be a function of x, not {fun!r}.")
-    point, injected = as_point(x0), None
-    box = box_of(bounds, point)
-    if isinstance(fun, Perturbed):
-        injected = fun._injection(Layout.of(point), box)
-        noise = (injected.noise or fun.noise) if noise is None else noise
-        if is_on_demand(noise) != is_on_demand(fun.noise):
-            raise ValueError('noise must be "on_demand" in both perturb and minimize, or neither.')
-        fun, value_and_grad = fun.fun, False
-    main = None if isinstance(method, Split | Newton) else method
-    settings = checked_settings(Layout.of(point), main, tol, max_evals, noise, box)
-    if injected is not None and not isinstance(method, Newton):
-        method = settings.method  # no other sees injected errors
-    rows = _history_rows(settings) if history else 0
-    takes_accuracy = settings.is_on_demand and injected is None
-    form = Form(settings.layout, bool(has_aux), bool(value_and_grad), takes_accuracy)
-
-    args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-    arrays = (point, settings, injected)
-    if stated := statement.listed(constraints):
-        loss = statement.read(fun, args, stated, form, arrays)
-    else:
-        loss = staging.read((fun, args, {}), form, arrays)
-    with sharding.automatic_types(loss.parameters, arrays):
-        plan = choice.plan_for(loss.program.oracle, settings, method, tol)
-    inputs, switches = Inputs(point, plan, injected), Switches(rows, bool(progress))
-    solution = plain.solve(loss, inputs, switches) or transformed.solve(loss, inputs, switches)
-    return _trimmed(rechecked(solution, loss, inputs))
+    options = Options(method, bounds, constraints, tol, max_evals, noise, has_aux, value_and_grad)
+    request = requested(fun, x0, args, options)
+    loss, inputs = request.loss, request.inputs
+    switches = Switches(_history_rows(request.settings) if history else 0, bool(progress))
+    solution = plain.solve(loss, inputs, switches) if request.is_plain else None
+    solution = rechecked(solution or transformed.solve(loss, inputs, switches), loss, inputs)
+    return _trimmed(with_findings(solution, request))
 
 
 def _history_rows(settings: Settings) -> int:

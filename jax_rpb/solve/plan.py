@@ -147,7 +147,7 @@ class Interim(NamedTuple):
             "_phases": np.zeros(METHOD_SLOTS, np.int32),
             "_noise": np.zeros(3, zero.dtype),
         }
-        fields |= dict.fromkeys(("status", "nfev", "nit", "_noise_source"), count)
+        fields |= dict.fromkeys(("status", "nfev", "nit", "_noise_source", "_findings"), count)
         return cls(Solution(x=x0, aux=None, history=None, violation=zero, **fields), x0, x0, zero)
 
     def restarted_at(self, x: Array) -> Self:

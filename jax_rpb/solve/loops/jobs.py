@@ -19,6 +19,7 @@ class Job(NamedTuple):
     body: Callable[[Oracle, Parameters, Any, Any], Any]  # the last two are the inputs and options
     options: Hashable = None
     out_specs: Callable[[Any], PyTree] = _replicated  # the result's sharding, given the inputs
+    name: str = "minimize"  # in JAX's logs and profiles
 
 
 def call(job: Job, loss: Loss, inputs: PyTree) -> Any:
@@ -33,5 +34,6 @@ def call(job: Job, loss: Loss, inputs: PyTree) -> Any:
         result = sharding.with_automatic_axes(body, job.out_specs(inputs), parameters, inputs)
         return devices.retyped(result, oracle.result_axes)
 
+    minimize.__name__ = job.name
     compiled = loss.program.compiled.find_or_make(job, lambda: jax.jit(minimize))
     return compiled(loss.parameters, inputs)

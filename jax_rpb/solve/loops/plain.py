@@ -123,12 +123,13 @@ class _PlainLoop(PythonLoop):
         return before
 
 
-def _arrays(loss: Loss, inputs: Inputs) -> list[Array]:
+def _arrays(loss: Loss, inputs: PyTree) -> list[Array]:
     return [a for a in jax.tree.leaves((loss.parameters, inputs)) if isinstance(a, Array)]
 
 
-def _is_plain(arrays: list[Array]) -> bool:
+def is_plain(loss: Loss, inputs: PyTree) -> bool:
     """Across devices, the compiler must see the loss and the step together to place the bundle."""
+    arrays = _arrays(loss, inputs)
     return (
         not internals.is_tracing()
         and not any(getattr(jax.config, flag) for flag in _DEBUGGING)
@@ -139,9 +140,8 @@ def _is_plain(arrays: list[Array]) -> bool:
 
 
 def solve(loss: Loss, inputs: Inputs, switches: Switches) -> Solution | None:
-    """The solution, or None if the call is under a transformation or spans several devices."""
-    if not _is_plain(arrays := _arrays(loss, inputs)):
-        return None
+    """Of a call that `is_plain`. None if the loss itself turns out to span several devices."""
+    arrays = _arrays(loss, inputs)
     oracle, place = loss.program.oracle, next((a.sharding for a in arrays if a.committed), None)
     layout, keeps_rows = oracle.layout, bool(switches.history_rows)
     loss = loss._replace(parameters=[on_device(parameter, place) for parameter in loss.parameters])

@@ -121,6 +121,7 @@ def flat_solution(state: State) -> Solution:
         _phases=by_method(method, state.nfev),
         _noise=jnp.stack([jnp.maximum(levels.below, levels.above), levels.grad, levels.radius]),
         _noise_source=jnp.int32(errors.source),
+        _findings=jnp.zeros((), jnp.int32),
     )
 
 

@@ -75,6 +75,7 @@ class WideCarry(NamedTuple):
             _phases=given.phases + by_method(code, self.nfev - given.nfev),
             _noise=jnp.zeros(3, dtype),
             _noise_source=jnp.zeros((), jnp.int32),
+            _findings=jnp.zeros((), jnp.int32),
         )
         decrease = self.first_value - best.value.astype(dtype)
         return solution, jnp.where(jnp.isfinite(decrease), jnp.maximum(decrease, 0), 0)
