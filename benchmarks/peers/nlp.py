@@ -125,9 +125,11 @@ def on_smooth_form(problem: Constrained, method: str) -> Result:
     )
 
 
-def clarabel_on(built: cp.Problem, judge: Callable[[np.ndarray], Result]) -> Result:
+def clarabel_on(
+    built: cp.Problem, judge: Callable[[np.ndarray], Result], x: cp.Variable | None = None
+) -> Result:
     """A whole `solve()` of a CVXPY problem built before, at the loosest tolerance that will do."""
-    (x,), result = built.variables(), Result()
+    (x,), result = built.variables() if x is None else (x,), Result()
     for tol in 10.0 ** -np.arange(3, 13):
         call = functools.partial(conic.clarabel, built, tol)
         try:

@@ -172,22 +172,27 @@ def loss(name: str) -> Callable[[Array, Array, Data], Array]:
     return lambda *inputs: _model(name)(faces.Jax, *inputs).loss
 
 
-def solve(name: str, t: Array, data: Data) -> tuple[Array, Array]:
-    """`sol.x` and `sol.fun` by default options. A complex x comes as pairs of real numbers."""
+def called(function: Callable[..., Any], name: str, t: Array, data: Data) -> Any:
+    """`minimize` or `explain`, with default options."""
     x0, args = jnp.zeros(data.rows.shape[1]), (t, data)
     if name == "complex_lasso":
-        sol = rpb.minimize(_complex_loss, x0[::2] + 0j, args)
-        return jnp.stack([sol.x.real, sol.x.imag], axis=1).ravel(), sol.fun
+        return function(_complex_loss, x0[::2] + 0j, args)
     if name == "nonconvex":
-        sol = rpb.minimize(_nonconvex_loss, x0, args)
-        return sol.x, sol.fun
+        return function(_nonconvex_loss, x0, args)
     program = functools.partial(_model(name), faces.Jax)
     _, bounds, limited = program(x0, *args)
     constraints = [
         rpb.Constraint(lambda *inputs, i=i: program(*inputs).constraints[i][0], lower, upper)
         for i, (_, lower, upper) in enumerate(limited)
     ]
-    sol = rpb.minimize(loss(name), x0, args, bounds=bounds, constraints=constraints)
+    return function(loss(name), x0, args, bounds=bounds, constraints=constraints)
+
+
+def solve(name: str, t: Array, data: Data) -> tuple[Array, Array]:
+    """`sol.x` and `sol.fun`. A complex x comes as pairs of real numbers."""
+    sol = called(rpb.minimize, name, t, data)
+    if name == "complex_lasso":
+        return jnp.stack([sol.x.real, sol.x.imag], axis=1).ravel(), sol.fun
     return sol.x, sol.fun
 
 

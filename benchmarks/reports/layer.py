@@ -29,7 +29,7 @@ def _ours() -> Gradient:
     def solve(forecast: Array, held: Array) -> Array:
         budget = rpb.Constraint(lambda weights, *_: jnp.sum(weights), 1.0, 1.0)
         limits = {"bounds": (0.0, portfolio.CAP), "constraints": [budget]}
-        return rpb.minimize(portfolio.loss, held, (forecast, held), method=rpb.Newton(), **limits).x
+        return rpb.minimize(portfolio.loss, held, (forecast, held), **limits).x
 
     return jax.jit(portfolio.gradient(jax.vmap(solve)))
 
@@ -93,7 +93,7 @@ def layer(solves: int = SOLVES) -> None:
             faults = reference.faults(_gradients(gradient, markets))
             warm = warm_seconds(lambda: gradient(batch))
         first, words = _first_seconds(name, setting), ", ".join(map(str, setting))
-        return [name, words or "Newton()", first, first / unit, 1e3 * warm, *faults]
+        return [name, words or "the default", first, first / unit, 1e3 * warm, *faults]
 
     header = ["first call, s", f"/ Optimistix's BFGS ({unit:.2g} s)", f"{BATCH} warm, ms"]
     ties = int(np.sum(reference.margins < active_set.TIE))
