@@ -9,12 +9,18 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+# Each time one of these changes a nested loop, XLA simplifies the whole program again.
+LOOP_PASSES = [
+    "simplify-while-loops",
+    "while-loop-constant-sinking",
+    "while-loop-invariant-code-motion",
+]
 # Compiling is most of the suite's time, and these cut it to a third. `helpers.python` leaves them
 # out, so what it runs is compiled as it is for users.
 CHEAP_COMPILING = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+    "--xla_disable_hlo_passes=" + ",".join(LOOP_PASSES),
 ]
 if jax.__version_info__ < (0, 11):
     CHEAP_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
