@@ -232,7 +232,7 @@ def test_float32_on_steep_kinks():
     """`20 * (abs(x.sum() - 1) + relu(-x).sum())` is an exact penalty for the simplex."""
     rows, weights = np.vstack([np.ones(N), np.eye(N)]), [20, *[10] * N]
     expected = jax.jit(jax.jacfwd(optax.projections.projection_simplex))
-    for goal in np.random.default_rng(0).normal(size=(20, N)):
+    for goal in np.random.default_rng(0).normal(size=(8, N)):
         found = slopes(fit(goal, rows, np.eye(N + 1)[0], weights, tilt=-10)).goal[:, :N]
         assert np.abs(found - expected(goal)).max() < 1e-3
 

@@ -113,7 +113,7 @@ def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
             return fit + jnp.abs(x["s"] - 2 * weight), (x["v"] @ x["v"], 7)
 
         args = ({"goal": goal, "n": jnp.arange(2)},)
-        solution = rpb.minimize(loss, x0, args, has_aux=True, max_evals=budget)
+        solution = rpb.minimize(loss, x0, args, has_aux=True, max_evals=budget, method=rpb.Newton())
         return solution.x, solution.fun, solution.aux[0]
 
     def exact(goal, weight, x0, _):
@@ -132,7 +132,8 @@ def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
 
 def test_a_gradient_through_a_scan_of_checkpointed_batches_within_bounds():
     order = "jit", "grad", "scan", "checkpoint", "vmap"
-    found = transformed(lambda goal: shrink(goal / 2, **LIMITS["bounds"]), *order)
+    options = LIMITS["bounds"] | {"method": rpb.Newton()}
+    found = transformed(lambda goal: shrink(goal / 2, **options), *order)
     expected = transformed(lambda goal: closed_form(goal / 2, -1.5), *order)
     start = jnp.array([0.3, -0.7])
     assert_allclose(found(start), expected(start), rtol=1e-4)

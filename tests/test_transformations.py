@@ -1,5 +1,6 @@
 """At home under JAX's transformations, flags and export."""
 
+import functools
 import io
 import re
 
@@ -11,10 +12,11 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from benchmarks.problems.suite import numpy_oracle
-from jax_rpb.program import jaxprs
+from jax_rpb.program import batching, jaxprs
 from tests.helpers import assert_same_leaves, l1, python, states
 
 CALLBACK = r"custom_call @\w*callback"
+BY_CLASSIC = {"method": rpb.Classic(), "tol": 1e-12}  # compiles in a third of the default's time
 
 
 @pytest.mark.usefixtures("float32")
@@ -174,29 +176,45 @@ def test_importing_is_silent_and_changes_no_setting():
     assert (result.returncode, result.stderr) == (0, "")
 
 
-@pytest.mark.parametrize("rows", [5, 200_001], ids=["in turns", "in step"])
-def test_the_members_of_a_batch_end_as_they_do_alone(rows):
-    points = np.linspace(0, 1, rows)
+def quantile(tilt, rows, **options):
+    """Of five points, among so many rows of data."""
 
     def loss(x, points, tilt):
         misses = points[:: rows // 4] - x
         return jnp.mean(jnp.maximum(tilt * misses, (tilt - 1) * misses))
 
-    def quantile(tilt):
-        return rpb.minimize(loss, 0.0, (points, tilt))
+    return rpb.minimize(loss, 0.0, (np.linspace(0, 1, rows), tilt), **options)
 
+
+def takes_turns(solve):
+    """In turns, there is a loop over the seven members."""
+    return "length=7" in str(jax.make_jaxpr(jax.vmap(solve))(jnp.ones(7)))
+
+
+@pytest.mark.parametrize("rows", [5, 200_001])
+def test_members_take_turns_unless_they_share_much_data(rows):
+    assert takes_turns(functools.partial(quantile, rows=rows, **BY_CLASSIC)) == (rows == 5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"), [(5, BY_CLASSIC), (101, {})], ids=["in turns", "in step"]
+)
+def test_the_members_of_a_batch_end_as_they_do_alone(rows, options, monkeypatch):
+    monkeypatch.setattr(batching, "MUCH_DATA", 100)
+    solve = functools.partial(quantile, rows=rows, **options)
     tilts = jnp.linspace(0.03, 0.97, 14).reshape(2, 7)
-    batch = jax.vmap(jax.vmap(quantile))(tilts)
+    batch = jax.vmap(jax.vmap(solve))(tilts)
     assert batch.success.all()
     expected = np.quantile(np.linspace(0, 1, 5), tilts, method="inverted_cdf")
     assert_allclose(batch.x, expected, atol=1e-4)
-    # In turns, there is a loop over the seven members.
-    program = jax.make_jaxpr(jax.vmap(quantile))(tilts[0])
-    assert ("length=7" in str(program)) == (rows == 5)
+    assert takes_turns(solve) == (rows == 5)
 
 
 def test_a_loss_that_sums_over_the_batch_sees_all_of_it():
     def solve(goal):
-        return rpb.minimize(lambda x: jnp.abs(x - jax.lax.psum(goal, "members")), 0.0).x
+        def loss(x):
+            return jnp.abs(x - jax.lax.psum(goal, "members"))
+
+        return rpb.minimize(loss, 0.0, **BY_CLASSIC).x
 
     assert_allclose(jax.vmap(solve, axis_name="members")(jnp.array([1.0, 2.0])), 3, atol=1e-7)
