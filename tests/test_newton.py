@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_rpb as rpb
-from benchmarks.problems import portfolio
+from benchmarks.problems import portfolio, random_programs
 from benchmarks.references import active_set, conic
 
 NEWTON = rpb.Newton()
@@ -124,6 +124,11 @@ def test_rows_that_meet_far_away_only_through_their_rounding_are_infeasible(floa
         rows[-1] = -rows[:2].mean(0)
         upper = np.r_[rows[:2].sum(1), np.full(9, np.inf), rows[-1].sum() - 0.01]
         assert linear_program(cost, rows, upper, np.float32).status == rpb.Status.INFEASIBLE, seed
+
+
+@pytest.mark.parametrize("seed", [927, 663], ids=["curved", "free to drift"])
+def test_it_proves_infeasibility_with_no_other_method(seed):
+    assert random_programs.draw(seed).solve(method=NEWTON).status == rpb.Status.INFEASIBLE
 
 
 def test_equalities_that_only_rounding_contradicts_are_met(float32):

@@ -154,6 +154,12 @@ def _reason_for_newton(oracle: Oracle, bundle: Settings) -> str | None:
     return reason if newton_can_finish(oracle, bundle) else None
 
 
+def _newton_suffices(oracle: Oracle) -> bool:
+    """If the problem is convex. With cones it may stall just short of proving infeasibility."""
+    epigraph, form = problem_of(oracle).epigraph, problem_of(oracle).form
+    return epigraph.always_fits and not (form.is_in_doubt or (form.norms and form.constraints))
+
+
 def _unconstrained(
     oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any
 ) -> Choice:
@@ -184,9 +190,9 @@ def _penalised(
 
 
 def plan_for(
-    oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any, needs_no_fallback: bool
+    oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any, is_convex_in_form: bool
 ) -> Choice:
-    """`method` and `tol` are the caller's. The last says so of `Newton`, if it sees every kink."""
+    """`method` and `tol` are the caller's. The last is false where a fallback costs nothing."""
     if isinstance(method, Newton):
         return Choice(_newton_alone(oracle, bundle, tol), "it was asked for")
     reason = None if method else _reason_for_newton(oracle, bundle)
@@ -194,8 +200,8 @@ def plan_for(
         return _penalised(oracle, bundle, method, tol, is_first=True)
     if reason is None:
         return _unconstrained(oracle, bundle, method, tol)
-    reason, epigraph = f"{reason}, and its matrix is affordable", problem_of(oracle).epigraph
-    if needs_no_fallback and epigraph.always_fits and not epigraph.is_in_doubt:
+    reason += ", and its matrix is affordable"
+    if is_convex_in_form and _newton_suffices(oracle):
         return Choice((Phase(_with_method(bundle, Newton._of(oracle), tol)),), reason)
     if oracle.is_constrained:
         fallback = _penalised(oracle, bundle, None, tol, is_first=False)

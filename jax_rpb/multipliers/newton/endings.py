@@ -170,7 +170,10 @@ def judged(
     was_feasible = course.was_feasible | (is_feasible & (course.restores | (size < th.FAR)))
     is_solved = found.is_stationary & ~found.is_saddle & errors.is_tight
     is_lost = found.is_stuck | found.has_diverged
-    restores = ~is_feasible & (found.is_stuck | found.is_hopeless) & ~is_solved
+    # Multipliers also grow without end where the limits cannot be met. A nudge is no help there.
+    is_swamped = errors.is_swamped & is_taken & ~is_active & (not form.rows_are_affine)
+    is_hopeless = found.is_hopeless | (is_swamped & ~was_feasible & (course.restarts > 0))
+    restores = ~is_feasible & (found.is_stuck | is_hopeless) & ~is_solved
     restores &= ~(form.is_quadratic & was_feasible)
     restores = (restores | (found.has_diverged & ~was_feasible)) & ~course.restores
     # The least violation proves nothing if it is the rounding of the rows that cause it.
@@ -186,7 +189,6 @@ def judged(
     # Its derivatives may fail at that very point, as a norm's do at 0.
     is_singular = is_first & ~is_taken & (course.restarts == 0)
     is_singular &= jnp.isfinite(model.value) & ~jnp.any(jnp.isnan(model.rows))
-    is_swamped = errors.is_swamped & is_taken & ~is_active & (not form.rows_are_affine)
     is_nudged = found.is_saddle | is_singular | is_swamped
     restarts = restores | resumes | holds_kinks | is_nudged
     restarts &= course.restarts < th.MOST_RESTARTS

@@ -93,7 +93,7 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
     system = System.of(form, model.matrices, at, given, steering.last_shift)
     shift = system.factor.shift
     jumps = is_first & ~course.is_curved & (shift < th.NEGATIVE_CURVATURE)
-    jumps &= (course.closeness == 1) & ~(course.restores & form.is_coarse)
+    jumps &= (course.closeness == 1) & ~course.restores
     least_mu = _least_mu(form, at, errors, course.is_curved)
     rounds = 2 + (is_active | (errors.rough < th.REFINED_BELOW)).astype(jnp.int32)
     way = direction(system, model, least_mu, jumps, course.is_curved, rounds)

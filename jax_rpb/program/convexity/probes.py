@@ -92,9 +92,11 @@ class _QuadraticPart:
     def bends(self, sign: int, *data: Any) -> Array:
         dtype = jnp.promote_types(self._top.aval.dtype, np.float32)
         point = jnp.zeros(sum(leaf.aval.size for leaf in self.leaves), dtype)
+        # XLA would work out the Hessian of constants while it compiles, and very slowly.
+        data = jax.lax.optimization_barrier(data)
         with jax.default_matmul_precision("highest"):
             hessians = jax.jacfwd(jax.jacrev(functools.partial(self._value, data)))(point)
-        return _has_negative_eigenvalue(-sign * hessians)
+        return _has_negative_eigenvalue(-sign * jax.lax.optimization_barrier(hessians))
 
 
 class Probes:

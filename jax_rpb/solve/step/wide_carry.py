@@ -35,6 +35,7 @@ class Evaluated(NamedTuple):
     model: PyTree
     value: Array
     violation: Array
+    is_void: Array  # the constraints' limits leave no number
     aux: PyTree
 
 
@@ -117,10 +118,10 @@ def ask(
     question: PyTree,
 ) -> Evaluated:
     value, aux = oracle.loss(trial, parameters)
-    violation = jnp.zeros((), trial.dtype)
+    violation, is_void = jnp.zeros((), trial.dtype), jnp.zeros((), bool)
     if oracle.is_constrained:
-        violation = largest_violation(aux.values, aux.limits)
-    return Evaluated(method._model(oracle, widened, question), value, violation, aux)
+        violation, is_void = largest_violation(aux.values, aux.limits), aux.limits.is_empty
+    return Evaluated(method._model(oracle, widened, question), value, violation, is_void, aux)
 
 
 def _candidate(x: Array, evaluated: Evaluated, after: WideIterate) -> _Best:
@@ -148,6 +149,7 @@ def tell(carry: WideCarry, fixed: PyTree, evaluated: Evaluated) -> WideCarry:
 
     is_over_budget = (after.status == int(Status.RUNNING)) & (nfev >= settings.max_evals)
     status = first_status(
+        (evaluated.is_void, Status.INFEASIBLE),
         ((new.value == -jnp.inf) & (evaluated.violation == 0), Status.UNBOUNDED),
         (is_answer & ~is_usable, Status.STALLED),  # it does not survive the rounding
         ((after.status == int(Status.NONFINITE)) & ~is_first, Status.STALLED),
