@@ -10,6 +10,7 @@ import pytest
 from jax import lax
 
 import jax_rpb as rpb
+from jax_rpb.program.convexity import probes
 from jax_rpb.program.kinks import rewriting
 from tests.helpers import compilations, l1
 
@@ -106,6 +107,15 @@ def test_a_reader_that_fails_says_so(monkeypatch):
     found = rpb.explain(l1, X, 0.5)
     assert "ZeroDivisionError" in str(found)
     assert [(kink.kind, kink.unread) for kink in found.kinks] == [("abs", found.failure)]
+
+
+def test_a_check_that_fails_loses_the_proof_but_not_the_solve(monkeypatch):
+    monkeypatch.setattr(probes.Probes, "run", lambda *_: 1 / 0)
+    loss = lambda x, weight: weight * l1(x, 2)  # noqa: E731
+    solution = rpb.minimize(loss, X, 1.0)
+    assert solution.success
+    assert not solution.is_global
+    assert "ZeroDivisionError" in rpb.explain(loss, X, 1.0).convexity
 
 
 def test_traced_data_are_refused():

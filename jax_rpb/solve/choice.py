@@ -180,11 +180,8 @@ def _penalised(
         """The penalty's guard against -inf is no kink that was left unread."""
         return dataclasses.replace(kinks.read(penalised), opaque=own_kinks.opaque)
 
-    penalised, settings = (
-        derived(oracle).penalised.oracle,
-        dataclasses.replace(bundle, payload=count),
-    )
-    stage, reason = _first_order(penalised, settings, method, tol, read)
+    settings = dataclasses.replace(bundle, payload=count)
+    stage, reason = _first_order(derived(oracle).penalised.oracle, settings, method, tol, read)
     plan = (Phase(ExactPenalty(stage, bundle.tol, is_first)),)
     return Choice(plan, f"{reason}. An exact penalty takes the constraints")
 
@@ -201,7 +198,7 @@ def plan_for(
     if reason is None:
         return _unconstrained(oracle, bundle, method, tol)
     reason += ", and its matrix is affordable"
-    if is_convex_in_form and _newton_suffices(oracle):
+    if is_convex_in_form and bundle.noise is None and _newton_suffices(oracle):
         return Choice((Phase(_with_method(bundle, Newton._of(oracle), tol)),), reason)
     if oracle.is_constrained:
         fallback = _penalised(oracle, bundle, None, tol, is_first=False)

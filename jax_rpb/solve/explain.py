@@ -10,6 +10,7 @@ from jax_rpb.program import sharding
 from jax_rpb.program.box import Bounds
 from jax_rpb.program.convexity import Break
 from jax_rpb.program.kinks import listing
+from jax_rpb.program.kinks.obstacles import attempted
 from jax_rpb.solution import PyTree, method_name
 from jax_rpb.solve import choice
 from jax_rpb.solve.constraints.statement import Constraint
@@ -32,9 +33,11 @@ def _broken(found: Break) -> str:
 
 
 def _convexity(request: Request) -> tuple[bool, str]:
-    if isinstance(request.proof, str):
-        return False, f"not proved, since {request.proof}."
-    if (found := request.proof.first_break(request.loss.parameters, request.settings.box)) is None:
+    proof, data = request.proof, (request.loss.parameters, request.settings.box)
+    found = proof if isinstance(proof, str) else attempted(lambda: proof.first_break(*data))
+    if isinstance(found, str):
+        return False, f"not proved, since {found}."
+    if found is None:
         return True, "yes, for these args. A solve that ends CONVERGED has a global minimum."
     return False, _broken(found)
 

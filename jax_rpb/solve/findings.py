@@ -10,6 +10,7 @@ from jax import Array
 from jax_rpb.bundle.classic import Classic
 from jax_rpb.program.box import Box
 from jax_rpb.program.convexity import Proof
+from jax_rpb.program.kinks.obstacles import attempted
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import Finding, Solution
 from jax_rpb.solve.loops import jobs
@@ -31,8 +32,13 @@ def with_findings(solution: Solution, request: Request) -> Solution:
     proof = None if isinstance(request.settings.method, Classic) else request.proof
     is_convex = isinstance(proof, Proof) and proof.outcome
     if is_convex is None:
-        parameters, box = jax.lax.stop_gradient((request.loss.parameters, request.settings.box))
-        job = jobs.Job(_holds, proof, name="prove_convexity")
-        is_convex = jobs.call(job, request.loss._replace(parameters=parameters), box)
+        given = request.loss.parameters, request.settings.box
+        parameters, box = given if request.is_plain else jax.lax.stop_gradient(given)
+        loss, job = (
+            request.loss._replace(parameters=parameters),
+            jobs.Job(_holds, proof, name="prove"),
+        )
+        checked = attempted(lambda: jobs.call(job, loss, box))  # `explain` says why it failed
+        is_convex = not isinstance(checked, str) and checked
     others = np.int32(Finding.UNREAD * request.has_unread_kinks)
     return dataclasses.replace(solution, _findings=_like(solution.status, is_convex, others))

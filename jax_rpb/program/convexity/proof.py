@@ -1,5 +1,6 @@
 """What must hold of the data for a problem to be convex, and what breaks the proof if it is not."""
 
+import bisect
 import functools
 import itertools
 import math
@@ -9,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_rpb.program.box import Box
@@ -110,9 +110,8 @@ class Proof:
         formulas = [self._fails(duty) for duty in self._duties]
         formulas += [_side(one.curvature, s) for one in analysis.traits.values() for s in (-1, 1)]
         probes = Probes(analysis, set[Fact]().union(*(formula.facts for formula in formulas)))
-        found = dict(
-            zip(probes.facts, map(bool, jax.jit(probes.run)(parameters, box)), strict=True)
-        )
+        answers = map(bool, jax.jit(probes.run)(parameters, box))
+        found = dict(zip(probes.facts, answers, strict=True))
         for duty in self._duties:
             if self._fails(duty).given(found.__getitem__):
                 return self._traced_back(duty, found.__getitem__)
@@ -133,11 +132,7 @@ class Proof:
         while causes := [a for a in analysis.rules[node].operands if a not in seen and is_cause(a)]:
             seen.add(node := min(causes))
         is_hessian = not bends(node, duty.sign)
-        number = (
-            None
-            if duty.start is None
-            else int(np.searchsorted(self._ends, duty.start, "right")) - 1
-        )
+        number = None if duty.start is None else bisect.bisect(self._ends, duty.start) - 1
         return Break(node, number, "convex" if duty.sign < 0 else "concave", is_hessian)
 
 
