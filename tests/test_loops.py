@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
 from jax_rpb.program import recent
-from jax_rpb.solve.loops import padding, shared_step
+from jax_rpb.solve.loops import background, padding, shared_step
 from tests.helpers import assert_same_leaves, compilations, l1, python
 
 SMALL = rpb.Classic(bundle_size=6)  # compiles in a third of the default's time
@@ -87,6 +87,19 @@ def test_pytrees_of_one_size_share_a_step():
         plain.x[0],
         [[plain.x[1]]],
     )
+
+
+@pytest.mark.quick
+def test_a_step_that_is_compiled_ahead_serves_a_weakly_typed_array():
+    def halved(limits):
+        return limits / 2
+
+    step, limits = jax.jit(halved), jnp.full(3, 1.0)
+    with compilations("halved") as found:
+        background.compiling(step.lower(background.placed(jax.typeof(limits), None))).join()
+        step(limits)
+    assert limits.weak_type
+    assert len(found) == 1
 
 
 @pytest.mark.parametrize("context", ["none", "other precision"])

@@ -11,9 +11,13 @@ from jax_rpb.program import internals
 
 def placed(types: Any, place: Any) -> Any:
     """As the arrays of a call will be, so that `jit` knows them for the same."""
-    return jax.tree.map(
-        lambda kind: jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place), types
-    )
+
+    def as_called(kind: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            kind.shape, kind.dtype, sharding=place, weak_type=kind.weak_type
+        )
+
+    return jax.tree.map(as_called, types)
 
 
 def compiling(lowered: Any) -> threading.Thread:
