@@ -91,11 +91,11 @@ def _inside(program: Any, origin: tuple[Any, ...], passes: int, reason: str) -> 
 
 def _unread(node: Node, obstacle: Obstacle) -> Iterator[Listed]:
     passes = math.prod(node.scope.lengths)
-    for program in operations.programs(node.params) if operations.holds_kinks(node.params) else ():
-        yield from _inside(
-            program, node.origin, passes * node.params.get("length", 1), obstacle.value
-        )
-    if not operations.holds_kinks(node.params):
+    if operations.holds_kinks(node.params):
+        passes *= node.params.get("length", 1)
+        for program in operations.programs(node.params):
+            yield from _inside(program, node.origin, passes, obstacle.value)
+    else:
         size = max(getattr(one.aval, "size", 0) for one in (node, *node.inputs))
         yield Listed(name_of(node), passes * size, location(node.origin), obstacle.value)
 

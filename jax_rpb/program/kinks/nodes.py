@@ -96,6 +96,12 @@ class Node:
         return self.inputs if self.next is None else (*self.inputs, self.next)
 
     @property
+    def conditions(self) -> list["Node"]:
+        """Of the branches that it lies in, or leaves."""
+        scope = self.params["scope"] if self.op in EXITS else self.scope
+        return [outer.condition for outer in scope.path if outer.condition is not None]
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return self.aval.shape
 

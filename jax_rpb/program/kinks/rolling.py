@@ -224,8 +224,7 @@ class _Roller:
 
 
 def _earlier(node: Node) -> list[Node]:
-    scope = node.params["scope"] if node.op in EXITS else node.scope
-    return [*node.inputs, *filter(None, (outer.condition for outer in scope.path))]
+    return [*node.inputs, *node.conditions]
 
 
 def roll(graph: Graph) -> None:

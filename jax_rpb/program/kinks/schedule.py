@@ -43,9 +43,7 @@ class Schedule:
         self, wanted: Iterable[Node], needs: Callable[[Node], Iterable[Node]] = lambda n: n.inputs
     ) -> None:
         def sources(node: Node) -> list[Node]:
-            path = node.params["scope"].path if node.op in EXITS else node.scope.path
-            more = (node.next, *(scope.condition for scope in path))
-            return [*needs(node), *filter(None, more)]
+            return [*needs(node), *filter(None, [node.next]), *node.conditions]
 
         self._reads = collections.defaultdict[_Unit, list[Node]](list)  # in the unit's own scope
         self._crossings = collections.defaultdict[tuple[Scope, str], list[Node]](list)
