@@ -206,8 +206,8 @@ def trace_as_written(
     except gradients.UNTRACEABLE as error:
         raise TypeError(
             "fun cannot be traced by JAX: it passes x to NumPy, or branches on it in Python. "
-            "Write it with jax.numpy, or call it yourself through ask and tell (rpb.init and "
-            "rpb.step), or use rpb.interop.scipy_method."
+            "Write it with jax.numpy, with any SciPy sparse matrix in args; or call it yourself "
+            "through ask and tell (rpb.init and rpb.step), or use rpb.interop.scipy_method."
         ) from error
     if found[0] != axes:  # else the gradient would be summed over the devices
         return trace_as_written(fun, types, form, found[0])

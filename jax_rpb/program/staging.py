@@ -1,8 +1,11 @@
 """Trace the loss at every call, and find the program that it turns out to be.
 
-Arrays and floats in `args` are traced, and all else is handed to the loss as it is.
+Arrays and floats in `args` are traced, and so are SciPy's sparse matrices, as `BCOO`s. All else is
+handed to the loss as it is.
 """
 
+import contextlib
+import itertools
 import types
 import weakref
 from collections.abc import Callable
@@ -10,9 +13,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from jax_rpb.inexactness import FIRST_ACCURACY
-from jax_rpb.program import arguments, devices, jaxprs, refs, sharding
+from jax_rpb.program import arguments, devices, jaxprs, refs, scipy_sparse, sharding
 from jax_rpb.program.internals import settings_token
 from jax_rpb.program.oracle import Form, Oracle, Parameters, trace_as_written
 from jax_rpb.program.recent import Recent
@@ -122,10 +126,17 @@ def read(call: tuple[Callable[..., Any], Any, Any], form: Form, inputs: PyTree) 
     """`call` is `(fun, args, keywords)`. `inputs` holds the other arrays of the solve."""
     if form.on_demand:
         call = (*call[:2], {"accuracy": np.asarray(FIRST_ACCURACY, form.layout.dtype)})
-    try:
-        return _read(call, form, inputs, _is_array_or_float)
-    except Exception:
-        if not any(map(_is_float, arguments.leaves(call))):
-            raise
-    # The loss may need a float as it is, for an `if`. A real fault comes again.
-    return _read(call, form, inputs, _is_array)
+    leaves = arguments.leaves(call)
+    # A loss may want a SciPy matrix as it is, for a callback; or a float, for an `if`.
+    are_converted = [False, True][: 1 + any(map(sparse.issparse, leaves))]
+    rules = [_is_array_or_float, _is_array][: 1 + any(map(_is_float, leaves))]
+
+    def attempt(is_traced: Callable[[Any], bool], is_converted: bool) -> Loss:
+        given = arguments.mapped(scipy_sparse.converted, call) if is_converted else call
+        return _read(given, form, inputs, is_traced)
+
+    *earlier, last = itertools.product(rules, are_converted)
+    for choices in earlier:
+        with contextlib.suppress(Exception):  # a real fault comes again
+            return attempt(*choices)
+    return attempt(*last)
