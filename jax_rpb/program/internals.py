@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import functools
 import inspect
 import os
 import re
@@ -58,7 +59,9 @@ QUICK_COMPILING = _quick_compiling(1)
 # By level, for a program in float64, whose sums are accurate without being split into kernels.
 # Level 0 halves the time again, and suits one so small that calling it costs more than running it.
 SPLITS_SUMS = "tree_reduction_rewriter"
-WIDE_COMPILING = [_quick_compiling(level, xla_disable_hlo_passes=SPLITS_SUMS) for level in (0, 1)]
+# XLA's own loops also beat the library to which it would hand sums over a short axis.
+_WIDE = {"xla_disable_hlo_passes": SPLITS_SUMS, "xla_cpu_experimental_ynn_fusion_type": ""}
+WIDE_COMPILING = [_quick_compiling(level, **_WIDE) for level in (0, 1)]
 
 
 def memory_maps_in_use() -> float:
@@ -110,6 +113,17 @@ def scan_counts(params: Any) -> tuple[int, int]:
         return params["num_consts"], params["num_carry"]
     fixed, carried, _ = params["ft_in"].unpack()
     return len(fixed), len(carried)
+
+
+def sparse_operation(equation: Any) -> Any:
+    """The program of gathers and scatters for an operation on a `BCOO` or `BCSR`, or else None."""
+    name = equation.primitive.name
+    module = sys.modules.get(f"jax.experimental.sparse.{name.partition('_')[0]}")
+    if (written_out := getattr(module, f"_{name}_impl", None)) is None:
+        return None
+    with context_of(equation):
+        traced = jax.make_jaxpr(functools.partial(written_out, **equation.params))
+        return traced(*(variable.aval for variable in equation.invars))
 
 
 def frames_of(equation: Any) -> list[tuple[str, int]]:
