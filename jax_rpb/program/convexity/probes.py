@@ -21,6 +21,7 @@ from jax_rpb.program.kinks.graph import ancestors, typed_like, unbound
 from jax_rpb.program.kinks.nodes import ENTRIES, EXITS, Node
 from jax_rpb.program.kinks.schedule import Schedule, plainly
 from jax_rpb.program.oracle import Parameters
+from jax_rpb.program.sparsity.colouring import AT_ONCE
 
 MOST_ENTRIES = 2**22  # of the Hessians of one array: one quadratic form in 2,048 variables
 ROUNDINGS = 4.0  # of a Hessian with a unit diagonal, by which it may miss being semidefinite
@@ -94,8 +95,21 @@ class _QuadraticPart:
         point = jnp.zeros(sum(leaf.aval.size for leaf in self.leaves), dtype)
         # XLA would work out the Hessian of constants while it compiles, and very slowly.
         data = jax.lax.optimization_barrier(data)
+        slopes = jax.jacrev(functools.partial(self._value, data))
+
+        def column(unit: Array) -> Array:
+            return jax.jvp(slopes, (point,), (unit,))[1]
+
+        # A sparse product takes memory for each of its entries, in each column.
+        is_sparse = any(node.op.startswith(("bcoo", "bcsr")) for node in self._factors)
+        units = jnp.eye(len(point), dtype=dtype)
         with jax.default_matmul_precision("highest"):
-            hessians = jax.jacfwd(jax.jacrev(functools.partial(self._value, data)))(point)
+            columns = (
+                jax.lax.map(column, units, batch_size=AT_ONCE)
+                if is_sparse
+                else jax.vmap(column)(units)
+            )
+        hessians = jnp.moveaxis(columns, 0, -2)
         return _has_negative_eigenvalue(-sign * jax.lax.optimization_barrier(hessians))
 
 
