@@ -234,7 +234,10 @@ def test_split_takes_a_large_problem_with_complex_variables():
 def test_split_takes_a_large_smooth_loss_with_one_equality():
     goal = np.linspace(0, 1, 3200)
     solution = rpb.minimize(
-        lambda x: jnp.sum((x - goal) ** 2) / 2, 0 * goal, constraints=rpb.Constraint(jnp.mean, 0, 0)
+        lambda x: jnp.sum((x - goal) ** 2) / 2,
+        0 * goal,
+        constraints=rpb.Constraint(jnp.mean, 0, 0),
+        method=rpb.Split(),
     )
     assert (solution.success, solution.method) == (True, "Split")
     assert_allclose(solution.x, goal - 0.5, atol=1e-4)

@@ -175,7 +175,7 @@ def test_the_program_does_not_grow_with_the_loop():
         solve = jax.make_jaxpr(lambda start: rpb.minimize(case.inside, case.x0, start).x)
         return len(list(jaxprs.equations(solve(case.start))))
 
-    assert equations(12) == equations(150)
+    assert equations(150) == equations(1500)
 
 
 @pytest.mark.parametrize("method", [None, rpb.Split()], ids=["default", "split"])

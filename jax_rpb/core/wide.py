@@ -58,14 +58,12 @@ class WideMethod(Method[Any], Generic[T]):
 
     _reads_the_loss = _takes_limits = True
 
-    @staticmethod
     @abc.abstractmethod
-    def _fixed(oracle: Oracle, parameters: Parameters, box: Box | None) -> PyTree:
+    def _fixed(self, oracle: Oracle, parameters: Parameters, box: Box | None) -> PyTree:
         """What the step needs of the loss that does not depend on the point."""
 
-    @staticmethod
     @abc.abstractmethod
-    def _model(oracle: Oracle, parameters: Parameters, question: PyTree) -> PyTree:
+    def _model(self, oracle: Oracle, parameters: Parameters, question: PyTree) -> PyTree:
         """The rest. The parameters have been widened."""
 
     @property

@@ -15,7 +15,8 @@ from jax_rpb.multipliers.newton import sensitivity
 from jax_rpb.multipliers.newton.conditions import Residuals, Scale
 from jax_rpb.multipliers.newton.form import Form, Model, Modes, Point, Question
 from jax_rpb.multipliers.newton.iterate import Iterate
-from jax_rpb.multipliers.newton.problem import Problem, problem_of
+from jax_rpb.multipliers.newton.method import Newton
+from jax_rpb.multipliers.newton.problem import Problem
 from jax_rpb.multipliers.newton.sensitivity import Solved
 from jax_rpb.program import widening
 from jax_rpb.program.box import Box
@@ -58,16 +59,21 @@ def newton_state(last: Iterate) -> Array:
     return widening.packed(Solved(last.trial, last.modes, last.scale))
 
 
-def no_newton_state(oracle: Oracle) -> Array:
-    size = sum(leaf.size for leaf in jax.tree.leaves(_state_types(problem_of(oracle).form)))
+def no_newton_state(method: Newton) -> Array:
+    size = sum(leaf.size for leaf in jax.tree.leaves(_state_types(method._known_form)))
     return jnp.zeros((size, 2), jnp.uint32)
 
 
 def from_newton(
-    oracle: Oracle, parameters: Parameters, box: Box | None, state: Array, is_sound: Array
+    method: Newton,
+    oracle: Oracle,
+    parameters: Parameters,
+    box: Box | None,
+    state: Array,
+    is_sound: Array,
 ) -> Callable[[Changes], Tangents]:
     """`state` is from `newton_state`."""
-    problem, dtype = problem_of(oracle), oracle.layout.dtype
+    problem, dtype = method._problem(oracle), oracle.layout.dtype
     types = _state_types(problem.form)
     form, no, parameters = problem.form, jnp.zeros((), bool), list(map(jnp.asarray, parameters))
 
@@ -91,7 +97,8 @@ def from_newton(
     def modelled() -> tuple[Model, Solved]:
         solved, wide = widening.unpacked(state, types), widening.widened(parameters)
         question = Question(solved.point.variables, solved.point.multipliers, no, no)
-        return problem.model(wide, question).completed(problem.fixed(wide, box)), solved
+        fixed = method._fixed(oracle, wide, box)
+        return method._model(oracle, wide, question).completed(fixed), solved
 
     def tangents(changes: Changes) -> Tangents:
         traced = _traced_changes(problem, changes)
@@ -105,7 +112,7 @@ def from_newton(
         def of_point() -> tuple[Array, Array]:
             residuals = of_conditions(changes, traced)[1]
             variables, multipliers = sensitivity.response(form, modelled, residuals)
-            multipliers = form.backward(multipliers, no)[1][: form.constraints]
+            multipliers = form.backward(multipliers, no)[1][: form.stated]
             return variables[: form.unknowns].astype(dtype), multipliers.astype(dtype)
 
         # Apart, so that the compiler drops the second if only the loss is differentiated.

@@ -16,7 +16,7 @@ from jax_rpb.program import devices, jaxprs
 
 T = TypeVar("T")
 
-MUCH_DATA = 200_000  # numbers. From here, one product with a matrix saves more than that does
+MUCH_DATA = 200_000  # real numbers. From here, one product with a matrix saves more than that does
 
 
 def _on_one_cpu() -> bool:
@@ -43,7 +43,8 @@ def sequentially(solve: Callable[..., T], *args: Any, targets: int = 0) -> T:
     def batch(_: int, flags: list[list[bool]], leaves: list[Array]) -> tuple[Any, list[bool]]:
         pairs = list(zip(flags[0], leaves, strict=True))
         together = jax.vmap(plain, ([0 if own else None for own, _ in pairs],))
-        if sum(jnp.size(leaf) for own, leaf in pairs if not own) >= MUCH_DATA:
+        shared = (a for own, a in pairs if not own and jnp.issubdtype(a.dtype, jnp.inexact))
+        if sum(map(jnp.size, shared)) >= MUCH_DATA:
             results = together(leaves)
         elif not any(flags[0][: len(leaves) - targets]):
             results = sequentially(together, leaves, targets=targets)

@@ -28,6 +28,11 @@ def solution_specs(x0: PyTree) -> Solution:
     return Solution(**specs | {"x": specs_of(x0)})
 
 
+def is_on_a_mesh(tree: PyTree) -> bool:
+    """Of several devices. Under `jit` a type shows no more, unless the axes are explicit."""
+    return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(tree))
+
+
 def explicit_mesh(tree: PyTree) -> AbstractMesh | None:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]

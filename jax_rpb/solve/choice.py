@@ -1,6 +1,7 @@
 """The plan of a solve: which method starts it, and which may take it over."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,10 +9,12 @@ from typing import Any, NamedTuple
 from jax_rpb.core.method import Method
 from jax_rpb.inexactness import AUTO
 from jax_rpb.multipliers.newton import Newton, cost
-from jax_rpb.multipliers.newton.problem import problem_of
+from jax_rpb.multipliers.newton.design import Design, design_of
 from jax_rpb.multipliers.split import Split
-from jax_rpb.program import kinks
-from jax_rpb.program.oracle import Oracle
+from jax_rpb.program import kinks, sharding
+from jax_rpb.program.oracle import Oracle, Parameters
+from jax_rpb.program.staging import Loss
+from jax_rpb.solution import PyTree
 from jax_rpb.solve.constraints.penalty import derived
 from jax_rpb.solve.constraints.stages import ExactPenalty
 from jax_rpb.solve.plan import (
@@ -23,6 +26,7 @@ from jax_rpb.solve.plan import (
     if_undecided,
     if_unfinished,
     main_settings,
+    settings_in,
 )
 from jax_rpb.solve.step.settings import Settings, checked_settings
 
@@ -31,12 +35,13 @@ FEW_VARIABLES = 100  # up to which a bundle needs the fewer evaluations
 BUNDLE_BUDGET, BUNDLE_BUDGET_EACH = 300, 50
 # On curved kinks, with no more than a few for each variable, it gets the first digits sooner.
 SHORT_BUDGET, FEW_KINKS_EACH = 150, 4
-# In operations of a matrix product: the most that a step of `Newton` may cost, and what any step
-# of a first-order method does beside its evaluation.
-DEAREST_STEP, STEP_OVERHEAD = 8e9, 2e6
+# In operations of a matrix product: the most that a step of `Newton` may cost, and what a step
+# of `Split` does beside its evaluation: in all, and for each variable and kink.
+DEAREST_STEP, STEP_OVERHEAD, SPLIT_ENTRY = 8e9, 2e6, 200
 MOST_UNCONSTRAINED = 1000  # variables
 FEW_BOUNDS = 20  # variables, past which bounds or a recurrence make the bundle slower than `Newton`
-NEWTON_BUDGET, USUAL_NEWTON_STEPS = 1000, 40
+NEWTON_BUDGET = 1000
+USUAL_NEWTON_STEPS, WITH_CONES = 40, 3  # and the factor by which cones make them more
 USUAL_SPLIT = 500  # evaluations on a well-conditioned loss, which need not compile `Newton` too
 SINGLE_EPS = 2.0**-23
 
@@ -98,51 +103,65 @@ def _first_order(
     return Choice((Phase(split), Phase(bundle, condition=if_stalled)), reason)
 
 
-def _is_affordable(oracle: Oracle, settings: Settings) -> bool:
-    """Without constraints there is a good way that needs no matrix, so it must be a small one."""
-    has_room = oracle.is_constrained or oracle.layout.size <= MOST_UNCONSTRAINED
-    if not (has_room and _is_exact_enough(oracle, settings)):
-        return False
-    if (found := cost.cost_of(oracle)) is None:
-        return False
-    return found.step <= DEAREST_STEP and cost.refusal(oracle) is None
+def _affordable(oracle: Oracle, parameters: Parameters | None, settings: Settings) -> Design | str:
+    """Without constraints `Split` does well with no matrix, so a dense one must be small."""
+    if not _is_exact_enough(oracle, settings):
+        return "its values are noisy, or in half precision"
+    may_be_dense = oracle.is_constrained or oracle.layout.size <= MOST_UNCONSTRAINED
+    return design_of(oracle, parameters, DEAREST_STEP, may_be_dense)
 
 
-def newton_can_finish(oracle: Oracle, settings: Settings) -> bool:
-    """Wherever another method could."""
-    return _is_affordable(oracle, settings) and problem_of(oracle).epigraph.always_fits
+def _finishing(oracle: Oracle, parameters: Parameters | None, settings: Settings) -> Design | str:
+    """One that can finish wherever another method could."""
+    design = _affordable(oracle, parameters, settings)
+    fits = isinstance(design, str) or design.problem.epigraph.always_fits
+    return design if fits else "it has kinks that are not plain"
 
 
-def _newton_alone(oracle: Oracle, bundle: Settings, tol: Any) -> Plan:
-    reason = cost.refusal(oracle) if bundle.noise is None else "it has noise"
-    if reason is not None:
-        raise ValueError(f"rpb.Newton() cannot take this loss: {reason}. Leave method out.")
-    return (Phase(_with_method(bundle, Newton._of(oracle), tol)),)
+def for_derivative(oracle: Oracle, plan: Plan, must_probe: bool) -> tuple[Plan, Newton | None]:
+    """The plan, and the `Newton` whose system gives the derivative, if one does.
+
+    That must be the plan's own, if it has one, since it goes on from that one's state.
+    """
+    main, methods = main_settings(plan), [settings.method for settings in settings_in(plan)]
+    own = next((method for method in methods if isinstance(method, Newton)), None)
+    if own is None:
+        design = "it must probe" if must_probe else _finishing(oracle, None, main)
+        return plan, None if isinstance(design, str) else Newton._of(design)
+    if own is not methods[0] and oracle.layout.size > MOST_UNCONSTRAINED:
+        # Where `Split` is likely to finish, products alone are the quicker, and compile far less.
+        return (Phase(first_settings(plan)), *plan[3:]), None
+    fits = own is main.method or (not must_probe and own._problem(oracle).epigraph.always_fits)
+    return plan, own if fits else None
 
 
-def _split_then_newton(oracle: Oracle, plan: Plan, tol: Any) -> Plan:
+def _newton_alone(oracle: Oracle, parameters: Parameters, bundle: Settings, tol: Any) -> Plan:
+    design = design_of(oracle, parameters) if bundle.noise is None else "it has noise"
+    if isinstance(design, str):
+        raise ValueError(f"rpb.Newton() cannot take this loss: {design}. Leave method out.")
+    return (Phase(_with_method(bundle, Newton._of(design), tol)),)
+
+
+def _worth(design: Design) -> float:
+    """The evaluations of `Split` that cost what a solve by `Newton` usually does."""
+    oracle, form = design.problem.oracle, design.problem.form
+    each = cost.of_evaluation(oracle) + STEP_OVERHEAD + SPLIT_ENTRY * (form.unknowns + form.groups)
+    each += (form.unknowns <= MOST_UNCONSTRAINED) * cost.PRODUCT_SPEED * form.unknowns**2 / 4
+    return USUAL_NEWTON_STEPS * (WITH_CONES if form.norms else 1) * design.cost.step / each
+
+
+def _split_then_newton(design: Design, plan: Plan, tol: Any) -> Plan:
     """`Split` is the quicker unless the loss is badly conditioned, which nothing shows beforehand.
 
     So it may spend what `Newton` would, and hands over if that is not enough.
     """
-    split, found = first_settings(plan), cost.cost_of(oracle)
-    assert found is not None
-    each = found.evaluation + cost.PRODUCT_SPEED * oracle.layout.size**2 / 4 + STEP_OVERHEAD
-    budget = max(round(USUAL_NEWTON_STEPS * found.step / each), USUAL_SPLIT)
-    newton = Phase(_with_method(split, Newton._of(oracle), tol), NEWTON_BUDGET, if_unfinished)
+    split, budget = first_settings(plan), max(round(_worth(design)), USUAL_SPLIT)
+    newton = Phase(_with_method(split, Newton._of(design), tol), NEWTON_BUDGET, if_unfinished)
     return Phase(split, budget), newton, Phase(split, condition=if_unfinished), *plan[1:]
 
 
-def _newton_then(oracle: Oracle, plan: Plan, tol: Any) -> Plan:
-    newton = Phase(_with_method(main_settings(plan), Newton._of(oracle), tol), NEWTON_BUDGET)
-    condition = if_undecided if oracle.is_constrained else if_unfinished
-    return newton, dataclasses.replace(plan[0], condition=condition), *plan[1:]
-
-
 def _reason_for_newton(oracle: Oracle, bundle: Settings) -> str | None:
-    """To start the solve."""
-    if oracle.is_constrained:
-        return "it has constraints" if _is_affordable(oracle, bundle) else None
+    """To start a solve without constraints, if it is affordable."""
     if oracle.layout.size <= FEW_BOUNDS or not _is_exact_enough(oracle, bundle):
         return None
     reading, size = kinks.read(oracle), oracle.layout.size
@@ -150,25 +169,56 @@ def _reason_for_newton(oracle: Oracle, bundle: Settings) -> str | None:
     if reading.opaque or not (is_bounded or reading.is_rollout):
         return None
     feature = "bounds" if is_bounded else "a recurrence with kinks"
-    reason = f"it has {feature} and over {FEW_BOUNDS} variables"
-    return reason if newton_can_finish(oracle, bundle) else None
+    return f"it has {feature} and over {FEW_BOUNDS} variables"
 
 
-def _newton_suffices(oracle: Oracle) -> bool:
-    """If the problem is convex. With cones it may stall just short of proving infeasibility."""
-    epigraph, form = problem_of(oracle).epigraph, problem_of(oracle).form
-    return epigraph.always_fits and not (form.is_in_doubt or (form.norms and form.constraints))
+def _newton_suffices(design: Design) -> bool:
+    """If the problem is convex.
+
+    With cones it may stall just short of proving infeasibility. Curved defects are not convex.
+    """
+    epigraph, form = design.problem.epigraph, design.problem.form
+    may_fail = (form.norms and form.stated) or (epigraph.defects and not form.rows_are_affine)
+    return epigraph.always_fits and not (form.is_in_doubt or may_fail)
+
+
+def _newton_first(
+    design: Design, bundle: Settings, tol: Any, may_be_alone: bool, fallback: Callable[[], Choice]
+) -> Plan:
+    newton = _with_method(bundle, Newton._of(design), tol)
+    if may_be_alone and _newton_suffices(design):
+        return (Phase(newton),)
+    condition = if_undecided if design.problem.oracle.is_constrained else if_unfinished
+    second, *rest = fallback().plan
+    return Phase(newton, NEWTON_BUDGET), dataclasses.replace(second, condition=condition), *rest
+
+
+def _passed_over(choice: Choice, reason: str) -> Choice:
+    return choice._replace(reason=f"{choice.reason}. Newton is passed over: {reason}")
 
 
 def _unconstrained(
-    oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any
+    oracle: Oracle, parameters: Parameters | None, bundle: Settings, tol: Any, may_be_alone: bool
 ) -> Choice:
-    plan, reason = _first_order(oracle, bundle, method, tol)
-    if method is None and isinstance(first_settings(plan).method, Split):
-        reading = kinks.read(oracle)
-        if not (reading.opaque or reading.curved) and newton_can_finish(oracle, bundle):
-            plan = _split_then_newton(oracle, plan, tol)
-    return Choice(plan, reason)
+    """By default."""
+    others, reason = _first_order(oracle, bundle, None, tol), _reason_for_newton(oracle, bundle)
+    if reason is None:
+        is_split = isinstance(first_settings(others.plan).method, Split)
+        if not is_split or kinks.read(oracle).opaque or kinks.read(oracle).curved:
+            return others
+    if isinstance(design := _finishing(oracle, parameters, bundle), str):
+        return _passed_over(others, design)
+    # A first-order step carries a change no further than to the next variable.
+    if reason is None and design.structure and design.structure.diameter >= _worth(design):
+        reason = "its variables make a long chain"
+    if reason is None:
+        return others._replace(plan=_split_then_newton(design, others.plan, tol))
+    plan = _newton_first(design, bundle, tol, may_be_alone, lambda: others)
+    return Choice(plan, _with_matrix(reason, design))
+
+
+def _with_matrix(reason: str, design: Design) -> str:
+    return f"{reason}, and its {'sparse' if design.structure else 'dense'} matrix is affordable"
 
 
 def _penalised(
@@ -187,24 +237,31 @@ def _penalised(
 
 
 def plan_for(
-    oracle: Oracle, bundle: Settings, method: Method[Any] | None, tol: Any, is_convex_in_form: bool
+    loss: Loss,
+    x0: PyTree,
+    bundle: Settings,
+    method: Method[Any] | None,
+    tol: Any,
+    is_convex_in_form: bool,
 ) -> Choice:
     """`method` and `tol` are the caller's. The last is false where a fallback costs nothing."""
+    oracle, parameters = loss.program.oracle, loss.parameters
     if isinstance(method, Newton):
-        return Choice(_newton_alone(oracle, bundle, tol), "it was asked for")
-    reason = None if method else _reason_for_newton(oracle, bundle)
-    if reason is None and oracle.is_constrained:
-        return _penalised(oracle, bundle, method, tol, is_first=True)
-    if reason is None:
-        return _unconstrained(oracle, bundle, method, tol)
-    reason += ", and its matrix is affordable"
-    if is_convex_in_form and bundle.noise is None and _newton_suffices(oracle):
-        return Choice((Phase(_with_method(bundle, Newton._of(oracle), tol)),), reason)
-    if oracle.is_constrained:
-        fallback = _penalised(oracle, bundle, None, tol, is_first=False)
-    else:
-        fallback = _first_order(oracle, bundle, None, tol)
-    return Choice(_newton_then(oracle, fallback.plan, tol), reason)
+        return Choice(_newton_alone(oracle, parameters, bundle, tol), "it was asked for")
+    if method is not None:
+        if oracle.is_constrained:
+            return _penalised(oracle, bundle, method, tol, is_first=True)
+        return _first_order(oracle, bundle, method, tol)
+    may_be_alone = is_convex_in_form and bundle.noise is None
+    if not oracle.is_constrained:
+        # A sparse factor would gather x, which the other methods leave sharded.
+        known = None if sharding.is_on_a_mesh(x0) else parameters
+        return _unconstrained(oracle, known, bundle, tol, may_be_alone)
+    if isinstance(design := _affordable(oracle, parameters, bundle), str):
+        return _passed_over(_penalised(oracle, bundle, None, tol, is_first=True), design)
+    fallback = functools.partial(_penalised, oracle, bundle, None, tol, is_first=False)
+    plan = _newton_first(design, bundle, tol, may_be_alone, fallback)
+    return Choice(plan, _with_matrix("it has constraints", design))
 
 
 def misses_kinks(oracle: Oracle, bundle: Settings, method: Method[Any] | None) -> bool:
@@ -214,8 +271,3 @@ def misses_kinks(oracle: Oracle, bundle: Settings, method: Method[Any] | None) -
         return False
     found = kinks.rewritten(oracle, oracle.is_constrained)
     return isinstance(found, str) or found.opaque
-
-
-def why_not_newton(oracle: Oracle) -> str:
-    """For a problem with constraints."""
-    return cost.refusal(oracle) or "its steps would cost too much"

@@ -12,7 +12,6 @@ from jax_rpb.program.convexity import Break
 from jax_rpb.program.kinks import listing
 from jax_rpb.program.kinks.obstacles import attempted
 from jax_rpb.solution import PyTree, method_name
-from jax_rpb.solve import choice
 from jax_rpb.solve.constraints.statement import Constraint
 from jax_rpb.solve.explanation import Explanation
 from jax_rpb.solve.plan import settings_in
@@ -71,7 +70,5 @@ def explain(
     codes = (settings.method_code for settings in settings_in(request.inputs.plan))
     first, *others = (method_name(code) for code, _ in itertools.groupby(codes))
     plan = f"{first}, since {request.reason}."
-    if oracle.is_constrained and first != "Newton":
-        plan += f" Newton is passed over: {choice.why_not_newton(oracle)}."
     plan += f" What that cannot finish goes on to {', then '.join(others)}." if others else ""
     return Explanation(tuple(kinks), *_convexity(request), first, plan, failure)

@@ -109,11 +109,11 @@ class _LastSteps(Outer):
 
 
 def _from_newton(
-    oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches
+    method: Newton, oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches
 ) -> Linearised:
-    main, method = main_settings(inputs.plan), Newton._of(oracle, is_warm=True)
+    main, method = main_settings(inputs.plan), dataclasses.replace(method, _is_warm=True)
     warm = checked_settings(main.layout, method, None, LAST_STEPS, None, main.box)
-    nothing = derivative.no_newton_state(oracle), jnp.zeros((), bool)
+    nothing = derivative.no_newton_state(method), jnp.zeros((), bool)
 
     def note(last: State | WideCarry) -> tuple[Array, Array]:
         """`Newton`'s state, and whether that is a solution."""
@@ -126,7 +126,7 @@ def _from_newton(
         inputs = inputs._replace(plan=plan)
     solution, (state, is_solution) = run(oracle, parameters, inputs, switches, note, nothing)
     is_sound = is_solution & _may_be_solved(solution)
-    tangents = derivative.from_newton(oracle, parameters, main.box, state, is_sound)
+    tangents = derivative.from_newton(method, oracle, parameters, main.box, state, is_sound)
     return Linearised(solution, tangents)
 
 
@@ -157,6 +157,8 @@ def linearised(
 ) -> Linearised:
     main = main_settings(inputs.plan)
     probes = derivative.must_probe(oracle, main.domain, main.noise is not None)
-    if isinstance(main.method, Newton) or (not probes and choice.newton_can_finish(oracle, main)):
-        return _from_newton(oracle, parameters, inputs, switches)
+    plan, method = choice.for_derivative(oracle, inputs.plan, probes)
+    inputs = inputs._replace(plan=plan)
+    if method is not None:
+        return _from_newton(method, oracle, parameters, inputs, switches)
     return _without_newton(oracle, parameters, inputs, switches, probes)

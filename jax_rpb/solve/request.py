@@ -91,7 +91,9 @@ def requested(
         proof = convexity.proof_of(oracle, box is not None)
         sides = [(one.lower is not None, one.upper is not None) for one in stated]
         is_convex = not (is_plain or isinstance(proof, str)) and proof.holds_in_form(sides)
-        plan, reason = choice.plan_for(oracle, settings, method, tol, is_convex_in_form=is_convex)
+        plan, reason = choice.plan_for(
+            loss, point, settings, method, tol, is_convex_in_form=is_convex
+        )
         has_unread_kinks = choice.misses_kinks(oracle, settings, method)
     inputs = Inputs(point, plan, injected)
     return Request(loss, inputs, settings, reason, is_plain, proof, has_unread_kinks)

@@ -1,4 +1,5 @@
 """Solvers for the symmetric linear systems of the optimality conditions.
 
-`symmetric` is the interface. Its back ends are `dense`, and `minres`, which needs no matrix.
+`symmetric` is the interface. It refines with a `dense` or a `sparse` factor, or runs `minres`,
+which needs no matrix.
 """

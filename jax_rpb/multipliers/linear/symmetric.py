@@ -1,7 +1,7 @@
 """One solve with a symmetric system, which may be singular, whatever the back end."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,25 @@ Linear = Callable[[Array], Array]
 class Backend(Protocol):
     def solve(self, target: Array, project: Linear) -> tuple[Array, Array]:
         """A solution, and whether it is accurate. It and `target` are in the range of `project`."""
+
+
+class Refinement(NamedTuple):
+    """A `Backend`: iterative refinement, with the factor of a regularised system."""
+
+    # One round, from a solution and a target to the next two. The target carries what is still due.
+    improved: Callable[[Array, Array], tuple[Array, Array]]
+    # Of the first target, the solution, its last change and the last target.
+    is_accurate: Callable[[Array, Array, Array, Array], Array]
+    rounds: int
+
+    def solve(self, target: Array, project: Linear) -> tuple[Array, Array]:
+        def one_round(_: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            return *self.improved(*now[:2]), now[0]
+
+        zeros = jnp.zeros_like(target)
+        found, due, before = jax.lax.fori_loop(0, self.rounds, one_round, (zeros, target, zeros))
+        found, change = project(found), project(found - before)
+        return found, self.is_accurate(target, found, change, due)
 
 
 def shortest_solution(backend: Backend, flat: Array | None, target: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.multipliers.linear.matrices import diagonal
 from jax_rpb.multipliers.newton import cones
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.form import Form, Model, Modes, Point, joined
@@ -124,7 +125,7 @@ def _sizes(
 
     # Whatever the units say, no typical move changes the loss by more than all its terms come to.
     energy = jnp.abs(value) + pulls @ lengths + point.slacks @ point.multipliers + scale.energy
-    curvatures = factor * jnp.diagonal(matrices.abs_hessian)
+    curvatures = factor * diagonal(matrices.abs_hessian)
     primal = jnp.maximum(jnp.mean(lengths[:-1] / units[:-1]), scale.primal)
     typical = jnp.minimum(primal * units, jnp.sqrt(energy / curvatures))
     units, curved = typical / primal, factor * (matrices.abs_hessian @ typical)

@@ -11,7 +11,8 @@ from jax_rpb.multipliers.newton import cones
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed
 from jax_rpb.multipliers.newton.form import Form, Model, Point, joined
-from jax_rpb.multipliers.newton.system import Refined, System, inside
+from jax_rpb.multipliers.newton.stiffness import inside
+from jax_rpb.multipliers.newton.system import Refined, System
 
 
 class Direction(NamedTuple):

@@ -207,7 +207,7 @@ def judged(
         (~is_answer & ~restarts & (is_lost | found.is_stationary), Status.STALLED),
         otherwise=status,
     )
-    multipliers = form.backward(at.point.multipliers, at.restores)[1][: form.constraints]
+    multipliers = form.backward(at.point.multipliers, at.restores)[1][: form.stated]
     residual = numerics.norm(at.residuals.variables)
     floors = now.scale._replace(dual=th.MEMORY * at.scale.dual)
     now = now._replace(

@@ -1,8 +1,9 @@
 """The standard form that Newton's method solves, and the maps between its vectors.
 
 The *variables* are those of the epigraph form, and last the violation that restoration minimises.
-The *rows* are the constraints' values, and then the kinks' pieces. Each *condition* says that a
-linear function of the variables, the rows and the levels is at most 0. In order, they are:
+The *rows* are the constraints' values, and then the kinks' pieces. The constraints are those that
+the caller *stated*, and then the defects of lifted values. Each *condition* says that a linear
+function of the variables, the rows and the levels is at most 0. In order, they are:
 
 - the sides: the lower limits of the variables and the constraints, and then the upper;
 - for a maximum, each piece less the level;
@@ -13,13 +14,14 @@ import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_rpb.multipliers.linear.matrices import Matrix
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.program.kinks.epigraph import Block, Run
 
@@ -54,10 +56,11 @@ class Question(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    jacobian: Array  # of the rows
-    hessian: Array  # of the Lagrangian
-    abs_jacobian: Array
-    abs_hessian: Array
+    jacobian: Matrix  # of the rows
+    hessian: Matrix  # of the Lagrangian
+    abs_jacobian: Matrix
+    abs_hessian: Matrix
+    indices: Any  # with which sparse ones are factored. None for dense ones
 
 
 class Model(NamedTuple):
@@ -83,7 +86,7 @@ class Model(NamedTuple):
         )
 
 
-def _cut(vector: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+def cut(vector: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
     """Along its first axis."""
     ends = [0, *itertools.accumulate(int(np.prod(shape)) for shape in shapes)]
     spans = zip(ends, ends[1:], shapes, strict=False)
@@ -101,6 +104,7 @@ class Form:
     unknowns: int  # the entries of x
     size: int  # the variables
     constraints: int
+    stated: int
     blocks: tuple[Block, ...]
     links: int
     runs: tuple[Run, ...]  # of the groups
@@ -168,8 +172,13 @@ class Form:
         """The variables that links tie to levels."""
         return slice(self.size - 1 - self.links, self.size - 1)
 
-    def _sides_where(self, variables: bool, constraints: bool, kinks: bool = False) -> np.ndarray:
-        side = np.repeat([variables, constraints], [self.size, self.constraints])
+    @functools.cached_property
+    def is_stated(self) -> np.ndarray:
+        """Among the constraints. Only these are relaxed in restoration."""
+        return np.arange(self.constraints) < self.stated
+
+    def _sides_where(self, variables: bool, stated: bool, kinks: bool = False) -> np.ndarray:
+        side = np.append(np.full(self.size, variables), stated & self.is_stated)
         return np.concatenate([side, side, np.full(self.conditions - self.sides, kinks)])
 
     @functools.cached_property
@@ -178,7 +187,6 @@ class Form:
 
     @functools.cached_property
     def is_limit(self) -> np.ndarray:
-        """Of a constraint."""
         return self._sides_where(False, True)
 
     @functools.cached_property
@@ -194,21 +202,21 @@ class Form:
     def parted(self, conditions: Array) -> list[Array]:
         """The sides as two rows, and then each block with a column for each group."""
         shapes = [(block.pieces + block.is_norm, block.groups) for block in self.blocks]
-        return _cut(conditions, [(2, self.sides // 2), *shapes])
+        return cut(conditions, [(2, self.sides // 2), *shapes])
 
     def cones(self, conditions: Array) -> list[Array]:
-        return _cut(conditions[self.scalars :], [(b.pieces + 1, b.groups) for b in self.norms])
+        return cut(conditions[self.scalars :], [(b.pieces + 1, b.groups) for b in self.norms])
 
     def parted_rows(self, rows: Array) -> list[Array]:
-        return _cut(rows, [(self.constraints,), *((b.pieces, b.groups) for b in self.blocks)])
+        return cut(rows, [(self.constraints,), *((b.pieces, b.groups) for b in self.blocks)])
 
     def parted_groups(self, groups: Array) -> list[Array]:
-        return _cut(groups, [(block.groups,) for block in self.blocks])
+        return cut(groups, [(block.groups,) for block in self.blocks])
 
     def forward(self, variables: Array, rows: Array, levels: Array, restores: Array) -> Array:
         """The linear part of the conditions."""
         constraints, *pieces = self.parted_rows(rows)
-        room = jnp.where(restores, variables[-1], 0)
+        room = jnp.where(restores & self.is_stated, variables[-1], 0)
         parts = [-variables, -constraints - room, variables, constraints - room]
         for block, z, t in zip(self.blocks, pieces, self.parted_groups(levels), strict=True):
             parts += [-t, z] if block.is_norm else [z - t]
@@ -217,7 +225,8 @@ class Form:
     def backward(self, conditions: Array, restores: Array) -> tuple[Array, Array, Array]:
         """The transpose of `forward`."""
         sides, *blocks = self.parted(conditions)
-        net, room = sides[1] - sides[0], jnp.where(restores, jnp.sum(sides[:, self.size :]), 0)
+        net, stated = sides[1] - sides[0], sides[:, self.size : self.size + self.stated]
+        room = jnp.where(restores, jnp.sum(stated), 0)
         pairs = list(zip(self.blocks, blocks, strict=True))
         rows = [part[1:] if block.is_norm else part for block, part in pairs]
         levels = [part[0] if block.is_norm else jnp.sum(part, 0) for block, part in pairs]

@@ -101,5 +101,5 @@ def first_iterate(form: Form, variables: Array, units: Array, closeness: Array |
         zeros(4),
         count,
         zeros(2),
-        Report(no, no, no, zero, zero, zero, zeros(form.constraints)),
+        Report(no, no, no, zero, zero, zero, zeros(form.stated)),
     )

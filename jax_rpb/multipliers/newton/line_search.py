@@ -13,7 +13,7 @@ from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed
 from jax_rpb.multipliers.newton.direction import Direction
 from jax_rpb.multipliers.newton.form import Form, joined
-from jax_rpb.multipliers.newton.system import inside
+from jax_rpb.multipliers.newton.stiffness import inside
 
 
 class Search(NamedTuple):

@@ -13,9 +13,11 @@ from jax_rpb.core.method import options, reads_the_program
 from jax_rpb.core.wide import WideMethod
 from jax_rpb.multipliers.newton import start, step
 from jax_rpb.multipliers.newton import thresholds as th
+from jax_rpb.multipliers.newton.design import Design
 from jax_rpb.multipliers.newton.form import Form, Model, Question
 from jax_rpb.multipliers.newton.iterate import Iterate, first_iterate
-from jax_rpb.multipliers.newton.problem import problem_of
+from jax_rpb.multipliers.newton.problem import Problem, problem_of
+from jax_rpb.multipliers.newton.structure import Structure
 from jax_rpb.program import widening
 from jax_rpb.program.box import Box
 from jax_rpb.program.oracle import Oracle, Parameters
@@ -26,20 +28,21 @@ DEFAULT_TOL = 1e-8
 _advance = jax.jit(step.advance, static_argnums=0, inline=True)
 
 
-@options("_form", "_is_warm")
+@options("_form", "_structure", "_is_warm")
 @dataclass(frozen=True)
 class Newton(WideMethod[Iterate]):
     """A primal-dual interior-point method on the traced loss, its kinks and its constraints.
 
-    It factors a dense matrix at each step, in float64 whatever the caller's dtype.
+    It factors a matrix at each step, sparse or dense, in float64 whatever the caller's dtype.
     """
 
     _form: Form | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    _structure: Structure | None = dataclasses.field(default=None, repr=False, kw_only=True)
     _is_warm: bool = dataclasses.field(default=False, repr=False, kw_only=True)  # x0 is a solution
 
     @classmethod
-    def _of(cls, oracle: Oracle, is_warm: bool = False) -> Self:
-        return cls(_form=problem_of(oracle).form, _is_warm=is_warm)
+    def _of(cls, design: Design) -> Self:
+        return cls(_form=design.problem.form, _structure=design.structure)
 
     @property
     def _known_form(self) -> Form:
@@ -54,13 +57,14 @@ class Newton(WideMethod[Iterate]):
     def _default_tol(self, eps: float) -> float:
         return DEFAULT_TOL
 
-    @staticmethod
-    def _fixed(oracle: Oracle, parameters: Parameters, box: Box | None) -> Model:
-        return problem_of(oracle).fixed(parameters, box)
+    def _problem(self, oracle: Oracle) -> Problem:
+        return problem_of(oracle, is_lifted=self._structure is not None)
 
-    @staticmethod
-    def _model(oracle: Oracle, parameters: Parameters, question: Question) -> Model:
-        return problem_of(oracle).model(parameters, question)
+    def _fixed(self, oracle: Oracle, parameters: Parameters, box: Box | None) -> Model:
+        return self._problem(oracle).fixed(self._structure, parameters, box)
+
+    def _model(self, oracle: Oracle, parameters: Parameters, question: Question) -> Model:
+        return self._problem(oracle).model(self._structure, parameters, question)
 
     def _first(self, x0: Array, box: Box | None) -> Iterate:
         form, x0 = self._known_form, widening.widened(x0)

@@ -12,12 +12,14 @@ from jax.flatten_util import ravel_pytree
 from jax_rpb import numerics
 from jax_rpb.core.domain import signs
 from jax_rpb.multipliers.linear import dense
-from jax_rpb.multipliers.linear.symmetric import self_adjoint, shortest_solution
+from jax_rpb.multipliers.linear.matrices import densified
+from jax_rpb.multipliers.linear.symmetric import Refinement, self_adjoint, shortest_solution
 from jax_rpb.multipliers.newton import active_set
-from jax_rpb.multipliers.newton import system as systems
 from jax_rpb.multipliers.newton import thresholds as th
+from jax_rpb.multipliers.newton.condensed import Rows
 from jax_rpb.multipliers.newton.conditions import Residuals, Scale, assessed
 from jax_rpb.multipliers.newton.form import Form, Model, Modes, Point, joined
+from jax_rpb.multipliers.newton.stiffness import reduction_of, stiffness_of
 from jax_rpb.multipliers.newton.system import Refined, Regularisation, System
 from jax_rpb.multipliers.newton.verdict import largest_share
 from jax_rpb.program.batching import sequentially
@@ -40,22 +42,24 @@ class _Vector(NamedTuple):
     multipliers: Array
 
 
-def _flat_directions(system: System) -> Array:
+def _flat_directions(system: System) -> Array | None:
     """Orthonormal columns, or zeros, along which the solution is not unique."""
-    form, at, hessian = system.form, system.at, system.matrices.hessian
+    form, at, matrices = system.form, system.at, system.matrices
+    if matrices.indices is not None and form.size * (form.size + form.rows) > th.MOST_DENSIFIED:
+        return None
     usual = at.sizes.slopes / at.sizes.variables
 
     def find(zeros: Array) -> Array:
         # With equalities no stiffer than the loss, rounding does not hide a small curvature.
         soft = jnp.ones_like(usual[0])
-        left = systems.reduced(
-            form, system.matrices, at, systems.stiffness_of(form, at, soft), soft
-        )
+        left = reduction_of(form, at, stiffness_of(form, at, soft), soft)
         # What did not read the operand, XLA would lift out of `when` and always run.
-        matrix = left.matrix(hessian + zeros) + jnp.diag(left.diagonal)
+        rows = Rows.of(form, left, densified(matrices.jacobian))
+        hessian = densified(matrices.hessian) + zeros
+        matrix = rows.matrix(left, hessian) + jnp.diag(left.diagonal)
 
         def are_flat(axes: Array) -> Array:
-            held = jnp.abs(left.factors) @ (left.rows @ axes) ** 2 + left.diagonal @ axes**2
+            held = jnp.abs(left.factors) @ (rows.reduced @ axes) ** 2 + left.diagonal @ axes**2
             curved = jnp.abs(jnp.sum(axes * (hessian @ axes), 0))
             return (held <= th.FLAT) & (curved <= th.FLAT_CURVATURE)
 
@@ -63,12 +67,12 @@ def _flat_directions(system: System) -> Array:
         return dense.flat_directions(matrix, scale, are_flat)
 
     # Along a flat direction, only the regularisation resists a force.
-    step = system.factor.solve(at.sizes.slopes * signs(0, usual) * ~form.last)
+    step = system.factored.response(at.sizes.slopes * signs(0, usual) * ~form.last)
     may_be = jnp.max(jnp.abs(step) / at.sizes.variables) > th.SUSPECT_STEP
-    return numerics.when(may_be, find, jnp.zeros_like(hessian))
+    return numerics.when(may_be, find, jnp.zeros((form.size, form.size)))
 
 
-def _backend(system: System, parted: Callable[[Array], _Vector]) -> dense.Refinement:
+def _backend(system: System, parted: Callable[[Array], _Vector]) -> Refinement:
     sizes = system.at.sizes
 
     def improved(solution: Array, target: Array) -> tuple[Array, Array]:
@@ -91,7 +95,7 @@ def _backend(system: System, parted: Callable[[Array], _Vector]) -> dense.Refine
             [sizes.variables, sizes.slopes, sizes.weights, sizes.conditions],
         )
 
-    return dense.Refinement(improved, is_accurate, th.DERIVATIVE_ROUNDS)
+    return Refinement(improved, is_accurate, th.DERIVATIVE_ROUNDS)
 
 
 def _system(form: Form, model: Model, solved: Solved) -> System:

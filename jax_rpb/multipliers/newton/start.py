@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jax_rpb import numerics
+from jax_rpb.multipliers.linear.matrices import Matrix, diagonal, largest
 from jax_rpb.multipliers.newton import cones
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed, Scale, objective_of, values_of
@@ -44,17 +45,16 @@ def _balanced(form: Form, matrices: Matrices, weights: Array) -> Array:
 
     def improved(_: Array, units: Array) -> Array:
         """A pass of Ruiz's. A nested kink has the unit of its pieces."""
-        entries = matrices.abs_jacobian * units
-        rows = jnp.max(entries, 1)
-        columns = jnp.max(entries * numerics.ratio(1, rows)[:, None], 0, initial=0)
-        curvatures = jnp.diagonal(matrices.abs_hessian) * units**2
+        rows = largest(matrices.abs_jacobian, 1, None, units)
+        columns = largest(matrices.abs_jacobian, 0, numerics.ratio(1, rows), units)
+        curvatures = diagonal(matrices.abs_hessian) * units**2
         own = form.at_nested(form.summed(form.largest(form.widest(units, rows))))
         units /= jnp.sqrt(relative(relative(columns) + jnp.sqrt(relative(curvatures)), 1))
         return jnp.where(own > 0, own, units)
 
     # Where few rows tie the variables together, only the loss relates their units.
     on_rows = form.backward(form.of_groups(jnp.abs(weights)), jnp.zeros((), bool))[1]
-    curvatures, slopes = jnp.diagonal(matrices.abs_hessian), on_rows @ matrices.abs_jacobian
+    curvatures, slopes = diagonal(matrices.abs_hessian), on_rows @ matrices.abs_jacobian
     first = numerics.ratio(_geometric_mean(slopes), slopes, 1)
     first = jnp.sqrt(numerics.ratio(_geometric_mean(curvatures), curvatures, first**2))
     return jax.lax.fori_loop(0, th.BALANCINGS, improved, first)
@@ -87,17 +87,22 @@ def leading(form: Form, values: Array, is_present: Array) -> Array:
 
 def _concave_links(form: Form, model: Model, gradient: Array, is_concave: Array) -> Array:
     """Those that something gains from as they rise, so that their levels would not stay down."""
-    constraints, *pieces = form.parted_rows(model.matrices.jacobian[:, form.nested])
     lower, upper = form.of_constraints(model.limits) < jnp.inf
     signs = jnp.where(upper & lower, 0, upper * 1.0 - lower)
+    pieces, flags = form.parted_rows(model.rows)[1:], form.parted_groups(is_concave)
+    rises = [z if b.is_norm else jnp.ones_like(z) for b, z in zip(form.blocks, pieces, strict=True)]
+    held = [jnp.broadcast_to(flag, z.shape) for flag, z in zip(flags, pieces, strict=True)]
+
+    def is_raised(matrix: Matrix, factors: list[Array]) -> Array:
+        """Whether a link's variable raises some row, times its factor."""
+        return largest(matrix, 0, joined(factors), None)[form.nested] > 0
+
+    jacobian, slopes = model.matrices.jacobian, gradient[form.nested]
     # Where the loss pays for a kink, a limit that gains from it may well be inactive.
-    slopes = gradient[form.nested]
-    gains = (slopes < 0) | ((slopes == 0) & jnp.any(signs[:, None] * constraints < 0, 0))
-    values, flags = form.parted_rows(model.rows)[1:], form.parted_groups(is_concave)
-    for block, slopes, z, flag in zip(form.blocks, pieces, values, flags, strict=True):
-        slopes = slopes * z[..., None] if block.is_norm else slopes
-        gains |= jnp.any((slopes < 0) | (flag[:, None] & (slopes != 0)), (0, 1))
-    return gains
+    frees = (slopes == 0) & is_raised(jacobian, [-signs, *map(jnp.zeros_like, pieces)])
+    lowers = is_raised(jacobian, [0 * signs, *map(jnp.negative, rises)])
+    moves = is_raised(model.matrices.abs_jacobian, [0 * signs, *held])
+    return (slopes < 0) | frees | lowers | moves
 
 
 def _concave(form: Form, model: Model, gradient: Array, weights: Array, known: Array) -> Array:

@@ -91,7 +91,7 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
     steering, course = now.steering, now.course
     given = _regularisation(form, at, errors, now)
     system = System.of(form, model.matrices, at, given, steering.last_shift)
-    shift = system.factor.shift
+    shift = system.factored.shift
     jumps = is_first & ~course.is_curved & (shift < th.NEGATIVE_CURVATURE)
     jumps &= (course.closeness == 1) & ~course.restores
     least_mu = _least_mu(form, at, errors, course.is_curved)
@@ -134,7 +134,7 @@ def _stepped(form: Form, model: Model, at: Assessed, errors: Errors, now: Iterat
 
 def _rescaled(form: Form, at: Assessed, way: Direction, is_first: Array, now: Iterate) -> Iterate:
     """A start of 0 shows no unit. If the limits call for a far longer step, it starts again."""
-    if form.is_quadratic or not form.constraints:
+    if form.is_quadratic or not form.stated:
         return now
     course, units = now.course, at.scale.units
     is_guess = jnp.abs(course.origin) <= 2 * th.INSET * units

@@ -68,3 +68,4 @@ DERIVATIVE_ROUNDS, DERIVATIVE_PROXIMAL = 5, 1e-12
 DERIVATIVE_MISS = 1e-5  # the most that its last round may change
 SUSPECT_STEP = 1e4  # sizes: a response from which flat directions are looked for
 FLAT, FLAT_CURVATURE = 1e-20, 1e-13  # the conditions' stiffness along one, and the Hessian's
+MOST_DENSIFIED = 4e6  # entries of sparse matrices, up to which they are made dense to find those

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_rpb.multipliers.linear.matrices import diagonal
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.active_set import is_on_concave_kink, misplaced
 from jax_rpb.multipliers.newton.conditions import Assessed, Sizes, curvature_factor, objective_of
@@ -39,12 +40,22 @@ def _relative(at: Assessed, sizes: Sizes) -> tuple[Array, Array]:
 def _loss_terms(form: Form, model: Model, at: Assessed) -> Array:
     """The size of the objective's own. The multipliers' may be huge, and cancel."""
     _, gradient, weights = objective_of(form, model, at.point, at.restores)
-    lengths, curvatures = at.strict.variables, jnp.diagonal(model.matrices.abs_hessian)
+    lengths, curvatures = at.strict.variables, diagonal(model.matrices.abs_hessian)
     curved = curvature_factor(form, at.restores) * curvatures @ lengths**2
     if not form.rows_are_affine:  # the Hessian has the multipliers in it too
         curved = jnp.minimum(curved, at.scale.energy / th.LEAST_ENERGY)
     kinked = jnp.abs(weights) @ form.largest(at.strict.conditions)
     return jnp.abs(gradient) @ lengths + curved + kinked
+
+
+def _true_sizes(form: Form, model: Model, at: Assessed) -> Array:
+    """Of the constraints as they were written, where a lifted value is a sum of many terms."""
+    sizes = form.parted(at.strict.conditions)[0][:, form.size :]
+    if not (defects := form.constraints - form.stated) or not form.stated:
+        return sizes
+    own = sizes[0, form.stated :] + (at.scale.primal * at.scale.units)[form.unknowns :][:defects]
+    terms = jnp.pad(own, (form.unknowns, form.size - form.unknowns - defects))
+    return sizes + (model.matrices.abs_jacobian @ terms)[: form.constraints]
 
 
 def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
@@ -69,7 +80,7 @@ def errors_at(form: Form, model: Model, at: Assessed) -> Errors:
         model.rows[: form.constraints] if model.true_constraints is None else model.true_constraints
     )
     excesses = jnp.stack([-values, values]) - form.of_constraints(model.limits)
-    violation = jnp.max(excesses / form.parted(strict.conditions)[0][:, form.size :], initial=0)
+    violation = jnp.max(excesses / _true_sizes(form, model, at), initial=0)
     is_tight = ~is_on_concave_kink(form, at)
     if model.true_value is not None:
         true = jnp.where(at.restores, jnp.max(excesses, initial=0), model.true_value)

@@ -9,6 +9,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.core.domain import signs
 from jax_rpb.multipliers.linear import dense
+from jax_rpb.multipliers.linear.shifting import FIRST_SHIFT, ROUNDING_SHIFT, Shifting
 from jax_rpb.multipliers.linear.symmetric import Linear
 from jax_rpb.multipliers.semismooth.saddle import Scales
 
@@ -60,10 +61,12 @@ def _matrix(product: Linear, scales: Scales, free: Array) -> tuple[Array, Array]
 def _factored(product: Linear, scales: Scales, free: Array, test_product: Array) -> Inverse:
     matrix, diagonal = _matrix(product, scales, free)
     scale, eps, zero = jax.lax.rsqrt(diagonal), numerics.eps(matrix), jnp.zeros((), matrix.dtype)
-    matrix, unit = scale[:, None] * matrix * scale, SECOND_SHIFT * eps / dense.FIRST_SHIFT
+    matrix, unit = scale[:, None] * matrix * scale, SECOND_SHIFT * eps / FIRST_SHIFT
     # The least shift is not left to the diagonal's own rounding, since an entry may be 0.
-    least = dense.ROUNDING_SHIFT * eps
-    factor = dense.factored(matrix, least * (jnp.diag(matrix) == 0), zero + unit, zero, zero)
+    least = ROUNDING_SHIFT * eps
+    factor = dense.factored(
+        matrix, Shifting(least * (jnp.diag(matrix) == 0), zero + unit, zero, zero)
+    )
     identity = jnp.eye(free.size, dtype=matrix.dtype)
     root = jax.lax.linalg.triangular_solve(factor.upper.T, identity, left_side=True, lower=True)
     return Inverse(diagonal, least + unit * factor.shift, root, test_product)
@@ -90,7 +93,7 @@ def renewed(old: Inverse, product: Linear, scales: Scales, free: Array) -> Inver
         level = jnp.where(usual > 0, usual, 1) / units.size
         return Inverse(
             level / units**2,
-            jnp.full_like(level, dense.ROUNDING_SHIFT * numerics.eps(test_product)),
+            jnp.full_like(level, ROUNDING_SHIFT * numerics.eps(test_product)),
             None,
             test_product,
         )

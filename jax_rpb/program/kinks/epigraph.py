@@ -6,6 +6,7 @@ A group is replaced by its *level*, a new variable that must be at least that la
 A kink that only adds to the loss needs no more. One that is *nested*, in another kink, a constraint
 or a curved function, is read from a further variable, which a *link* ties to the sum of its levels.
 The sum of the k largest z is the least over s of `k s + sum(max(z - s, 0))`, so s is one more.
+So is each value that is lifted, and its defects follow the constraints.
 """
 
 import collections
@@ -18,11 +19,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb.program import jaxprs
-from jax_rpb.program.kinks import nesting, operations
+from jax_rpb.program.kinks import lifting, nesting, operations
 from jax_rpb.program.kinks.forms import Choice, Kink, Support, prepared
 from jax_rpb.program.kinks.graph import ancestors, typed_like
 from jax_rpb.program.kinks.nodes import Node
-from jax_rpb.program.kinks.rewriting import Rewriting, rewritten
+from jax_rpb.program.kinks.rewriting import rewritten
 from jax_rpb.program.kinks.schedule import Schedule, plainly
 from jax_rpb.program.kinks.sets import AS_INFINITE, Ball, Diamond, Interval, Simplex
 from jax_rpb.program.oracle import Oracle, Parameters
@@ -87,8 +88,8 @@ class _Arrays(NamedTuple):
 
 class Values(NamedTuple):
     objective: Array
-    rows: Array  # the constraints, and then the pieces of each block
-    variables: Array  # x, the thresholds, and the nested kinks
+    rows: Array  # the constraints, the defects, and then the pieces of each block
+    variables: Array  # x, the lifted values, the thresholds, and the nested kinks
 
 
 def _lengths(kink: Kink, axes: tuple[int, ...]) -> int:
@@ -128,24 +129,26 @@ def _sources(node: Node) -> tuple[Node, ...]:
     return node.sources if node.op == "carry" else _inputs(node)
 
 
-def _degrees(steps: list[Node], x: Node, kinks: dict[Node, Kink]) -> dict[Node, float]:
+def _degrees(steps: list[Node], variables: set[Node]) -> dict[Node, float]:
     """One above 2 counts as infinite, which ends the passes that a loop needs."""
     degrees, before = dict.fromkeys(steps, 0.0), None
     while degrees != before:
         before = dict(degrees)
         for node in steps:
             operands = [degrees[operand] for operand in _sources(node)]
-            degree = 1 if node is x or node in kinks else operations.degree(node, operands)
+            degree = 1 if node in variables else operations.degree(node, operands)
             degrees[node] = degree if degree <= 2 else math.inf
     return degrees
 
 
-def _nested(steps: list[Node], rewriting: Rewriting, degrees: dict[Node, float]) -> set[Node]:
-    """The nodes that reach the loss by anything but a fixed weight."""
-    found = rewriting.roots[1:]
+def _nested(
+    steps: list[Node], rows: list[Node], kinks: dict[Node, Kink], degrees: dict[Node, float]
+) -> set[Node]:
+    """The nodes that reach those `rows`, or reach the loss by anything but a fixed weight."""
+    found = list(rows)
     for node in steps:
         operands = [min(degrees[operand], 1) for operand in _sources(node)]
-        if node in rewriting.kinks or operations.degree(node, operands) > 1:
+        if node in kinks or operations.degree(node, operands) > 1:
             found += _sources(node)
     return ancestors(found, _sources)
 
@@ -160,16 +163,20 @@ def _has_own_rule(node: Node) -> bool:
 class Epigraph:
     """Raises `NotImplementedError`, with the reason, if the loss has no such form."""
 
-    def __init__(self, oracle: Oracle) -> None:
+    def __init__(self, oracle: Oracle, lifts: bool = False) -> None:
         if isinstance(rewriting := rewritten(oracle, oracle.is_constrained), str):
             raise NotImplementedError(rewriting)
         self._rewriting, kinks, roots = rewriting, rewriting.kinks, rewriting.roots
         steps, x = sorted(ancestors(roots, _sources)), rewriting.graph.inputs[-1]
-        self._schedule = Schedule(roots, _inputs)
         if any(node.varies and operations.calls_back(node) for node in steps):
             raise NotImplementedError("it calls back into Python, and so has no second derivative")
-        degrees = _degrees(steps, x, kinks)
-        nested = _nested(steps, rewriting, degrees)
+        degrees = _degrees(steps, {x, *kinks})
+        lifted = lifting.lifted(steps, degrees, kinks, _sources) if lifts else []
+        degrees = _degrees(steps, {x, *kinks, *lifted}) if lifted else degrees
+        self._schedule = Schedule(roots, _inputs, lifted)
+        self._lifted = {node: (*node.scope.lengths, *node.shape) for node in lifted}
+        rows = [*roots[1:], *(operand for node in lifted for operand in _sources(node))]
+        nested = _nested(steps, rows, kinks, degrees)
         self._parts = {
             node: [
                 p._replace(loops=node.scope.lengths) for p in _parts(kinks[node], node in nested)
@@ -183,10 +190,11 @@ class Epigraph:
         self._sorted = [parts[k] for k in self._order]
 
         self.constraints = roots[1].aval.size if roots[1:] else 0
+        self.defects = sum(map(math.prod, self._lifted.values()))
         self._thresholds = [math.prod(part.loops) * part.thresholds for part in parts]
         self._links = [part.run * part.is_nested for part in parts]
         self.links = sum(self._links)
-        self.size = x.aval.size + sum(self._thresholds) + self.links
+        self.size = x.aval.size + self.defects + sum(self._thresholds) + self.links
         counts = collections.Counter[tuple[bool, int]]()
         for part in self._sorted:
             counts[part[:2]] += part.groups
@@ -197,7 +205,7 @@ class Epigraph:
             for k, part in zip(self._order, self._sorted, strict=True)
         )
 
-        rows = (*roots[1:], *(a for node in kinks for a in node.inputs))
+        rows += [operand for node in kinks for operand in node.inputs]
         self.rows_are_affine = all(degrees.get(row, 0) <= 1 for row in rows)
         self.is_quadratic = self.rows_are_affine and degrees[roots[0]] <= 2
         sums = {node for node, own in self._parts.items() if own[-1].thresholds}
@@ -214,11 +222,12 @@ class Epigraph:
         Schedule(graph.outputs[-2:]).run(values)
         return [values[node] for node in graph.outputs[-2:]]
 
-    def _given(self, variables: Array, levels: Array) -> dict[Node, list[_Arrays]]:
+    def _given(self, variables: Array, levels: Array) -> dict[Node, Any]:
         by_block = _split(levels, [part.groups for part in self._sorted])
         by_part, count = dict(zip(self._order, by_block, strict=True)), len(self._all)
         n = self._rewriting.graph.inputs[-1].aval.size
-        rest = _split(variables[n : self.size], [*self._thresholds, *self._links])
+        lifted = _split(variables[n:], list(map(math.prod, self._lifted.values())))
+        rest = _split(variables[n + self.defects :], [*self._thresholds, *self._links])
         given = (
             _Arrays(
                 part.by_pass(by_part[k]),
@@ -227,12 +236,14 @@ class Epigraph:
             )
             for k, part in enumerate(self._all)
         )
-        return {node: list(itertools.islice(given, len(own))) for node, own in self._parts.items()}
+        kinks = {node: list(itertools.islice(given, len(own))) for node, own in self._parts.items()}
+        pairs = zip(self._lifted.items(), lifted, strict=True)
+        return kinks | {n: typed_like(n.aval, own.reshape(shape)) for (n, shape), own in pairs}
 
     def values(
         self, parameters: Parameters, variables: Array, levels: Array | None = None
     ) -> Values:
-        """With no `levels`, each kink takes its true value, and only x is read of `variables`."""
+        """With no `levels`, all takes its true value, and only x is read of `variables`."""
         inputs, roots = self._rewriting.graph.inputs, self._rewriting.roots
         x = variables[: inputs[-1].aval.size]
 
@@ -246,18 +257,26 @@ class Epigraph:
                 return operands[0] * jnp.where(holds, 1, jnp.nan).astype(node.aval.dtype), None
             if node.op == "unsmoothed":
                 return node.apply(*operands, least=LEAST_NORM), None
-            return plainly(node, values)
+            if node.op == "cumsum" and given is not None:
+                return given, lifting.accumulated(node, given, *operands)
+            value = plainly(node, values)[0]
+            return value if given is None else given, value if node in self._lifted else None
 
         values: dict[Node, Any] = dict(zip(inputs, (*parameters, x), strict=True))
         given = None if levels is None else self._given(variables, levels)
         emitted = self._schedule.run(values, apply, given)
         found = [arrays for node in self._parts for arrays in emitted[node]]
         objective, *rows = prepared((values[root] for root in roots), x.dtype)
+        lifted = [a.ravel() for a in prepared((emitted[node] for node in self._lifted), x.dtype)]
+        if lifted:
+            computed = jnp.concatenate(lifted)
+            taken = slice(x.size, x.size + self.defects)
+            rows.append(jnp.zeros_like(computed) if given is None else variables[taken] - computed)
         for block in self.blocks:
             pairs = zip(self._order, self._sorted, strict=True)
             own = [part.by_run(found[k].groups) for k, part in pairs if part[:2] == block[:2]]
             rows.append(jnp.concatenate(own, axis=1).ravel())
-        more = (*(one.thresholds for one in found), *(one.nested for one in found))
+        more = (*lifted, *(one.thresholds for one in found), *(one.nested for one in found))
         completed = jnp.concatenate([x, *(array.ravel() for array in more if array.size)])
         return Values(objective, jnp.concatenate([x[:0], *rows]), completed)
 

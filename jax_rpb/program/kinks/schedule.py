@@ -37,17 +37,24 @@ def _units_around(node: Node) -> list[tuple[_Unit, Scope]]:
 
 
 class Schedule:
-    """`needs` gives the nodes whose values `apply` reads."""
+    """`needs` gives the nodes whose values `apply` reads.
+
+    A `lifted` carry emits the values that the recurrence gives it. If it is given values, it takes
+    those instead, so that no pass waits for another.
+    """
 
     def __init__(
-        self, wanted: Iterable[Node], needs: Callable[[Node], Iterable[Node]] = lambda n: n.inputs
+        self,
+        wanted: Iterable[Node],
+        needs: Callable[[Node], Iterable[Node]] = lambda n: n.inputs,
+        lifted: Iterable[Node] = (),
     ) -> None:
         def sources(node: Node) -> list[Node]:
             return [*needs(node), *filter(None, [node.next]), *node.conditions]
 
         self._reads = collections.defaultdict[_Unit, list[Node]](list)  # in the unit's own scope
         self._crossings = collections.defaultdict[tuple[Scope, str], list[Node]](list)
-        self._serial = set[_Unit]()
+        self._serial, self._lifted = set[_Unit](), set(lifted)
         units = collections.defaultdict[Scope, list[_Unit]](list)
         for node in sorted(ancestors(wanted, sources)):
             around, crossed = _units_around(node), None
@@ -107,14 +114,18 @@ class Schedule:
         self, scope: Scope, values: ByNode, apply: Apply, given: ByNode
     ) -> tuple[ByNode, ByNode]:
         steps, carries = self._steps.get(scope, []), self._crossings[scope, "carry"]
-        nexts = {carry: carry.sources[-1] for carry in carries}
-        own = [_unit(node) for node in (*carries, *nexts.values()) if node.scope is scope]
+        lifted = [carry for carry in carries if carry in self._lifted]
+        free = {carry: carry.sources[-1] for carry in lifted if carry in given}
+        nexts = {carry: carry.sources[-1] for carry in carries if carry not in free}
+        own = [_unit(node) for node in (*nexts, *nexts.values()) if node.scope is scope]
         serial = set(self._with_earlier([*own, *self._serial.intersection(steps)]))
         parallel = [step for step in steps if step not in serial]
         read = [node for step in parallel for node in self._reads[step]]
         read += [node.inputs[0] for node in self._crossings[scope, "stacked"]]
+        read += [*free.values(), *lifted]
         kept = [node for node in read if _unit(node) in serial and node.op != "element"]
-        rows = jax.tree.map(jnp.asarray, (self._passed(scope, "element", values), given))
+        elements = self._passed(scope, "element", values) | {node: given[node] for node in free}
+        rows = jax.tree.map(jnp.asarray, (elements, given))
 
         def one_pass(carried: ByNode, row: Any) -> tuple[ByNode, tuple[ByNode, ByNode]]:
             inside = values | carried | row[0]
@@ -125,11 +136,17 @@ class Schedule:
         def all_passes(known: ByNode, row: Any) -> tuple[ByNode, ByNode]:
             inside = values | known | row[0]
             emitted = self._run(parallel, inside, apply, row[1])
+            emitted |= {carry: inside[free.get(carry, carry)] for carry in lifted}
             return self._passed(scope, "stacked", inside), emitted
 
-        last, known, emitted = self._passed(scope, "carry", values), ByNode(), ByNode()
+        firsts, known, emitted = self._passed(scope, "carry", values), ByNode(), ByNode()
+        last = {carry: firsts[carry] for carry in nexts}
         if serial:
             options = scope.length, scope.reverse, scope.unroll
             last, (known, emitted) = jax.lax.scan(one_pass, last, rows, *options)
         stacked, more = jax.vmap(all_passes, axis_size=scope.length)(known, rows)
+        for carry in free:
+            way = slice(None, None, -1 if scope.reverse else 1)
+            states = jnp.concatenate([jnp.asarray(firsts[carry])[None], more[carry][way]])
+            more[carry], last[carry] = states[:-1][way], states[-1]
         return self._passed(scope, "final", last) | stacked, emitted | more

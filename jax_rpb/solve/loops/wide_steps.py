@@ -130,7 +130,7 @@ class WideSteps:
                 key, lambda: _Step(settings, given, value_dtype, place)
             )
             loss: _Loss = program.compiled.find_or_make(
-                (type(settings.method), *where),
+                (wide_carry.method_of(settings), *where),
                 lambda: _Loss(settings, oracle, parameters, step, place),
             )
             if step.compiling is None:
