@@ -128,7 +128,10 @@ def on_smooth_form(problem: Constrained, method: str) -> Result:
 def clarabel_on(
     built: cp.Problem, judge: Callable[[np.ndarray], Result], x: cp.Variable | None = None
 ) -> Result:
-    """A whole `solve()` of a CVXPY problem built before, at the loosest tolerance that will do."""
+    """A whole `solve()` of a CVXPY problem built before.
+
+    It has the loosest tolerance that will do, and the quicker of its two factorisations.
+    """
     (x,), result = built.variables() if x is None else (x,), Result()
     for tol in 10.0 ** -np.arange(3, 13):
         call = functools.partial(conic.clarabel, built, tol)
@@ -137,7 +140,8 @@ def clarabel_on(
         except cp.SolverError:
             continue
         if x.value is not None and (result := judge(x.value)._replace(seconds=once)).solved:
-            return result._replace(seconds=warm_seconds(call))
+            calls = (functools.partial(call, direct_solve_method=way) for way in ("qdldl", "faer"))
+            return result._replace(seconds=min(map(warm_seconds, calls)))
     return result
 
 

@@ -26,11 +26,11 @@ _programs: dict[str, cp.Problem] = {}
 
 
 def program(problem: Constrained) -> cp.Problem:
-    """The CVXPY form of one of this module's models."""
+    """The CVXPY form of a problem that `model` has made."""
     return _programs[problem.name]
 
 
-def _model(
+def model(
     name: str,
     loss: Callable[..., Any],
     x0: np.ndarray,
@@ -74,7 +74,7 @@ def _cvar(rng: np.random.Generator) -> Constrained:
     floor = np.quantile(returns.mean(0), 0.8)  # more than the safest portfolio earns
     x0, lower = np.append(np.full(50, 1 / 50), 0), np.append(np.zeros(50), -np.inf)
     constraints = [(budget, 1.0, 1.0), (mean_return, floor, None)]
-    return _model("cvar_51", loss, x0, (returns,), (lower, None), constraints)
+    return model("cvar_51", loss, x0, (returns,), (lower, None), constraints)
 
 
 def _nonnegative_fit(rng: np.random.Generator) -> Constrained:
@@ -82,7 +82,7 @@ def _nonnegative_fit(rng: np.random.Generator) -> Constrained:
         return _l1(xp, rows @ x - targets)
 
     data = regression_data(rng, 200, abs(sparse_vector(rng, 80, 0.5)))
-    return _model("nonnegative_l1_80", loss, np.zeros(80), data, (0.0, None))
+    return model("nonnegative_l1_80", loss, np.zeros(80), data, (0.0, None))
 
 
 def _basis_pursuit(rng: np.random.Generator) -> Constrained:
@@ -92,7 +92,7 @@ def _basis_pursuit(rng: np.random.Generator) -> Constrained:
     rows = rng.normal(size=(60, 200)) / 60**0.5
     seen = rows @ rng.permutation(np.append(rng.normal(size=12), np.zeros(188)))
     constraints = [(measured, seen, seen)]
-    return _model("basis_pursuit_200", _l1, np.zeros(200), (rows,), constraints=constraints)
+    return model("basis_pursuit_200", _l1, np.zeros(200), (rows,), constraints=constraints)
 
 
 def _l1_ball(rng: np.random.Generator) -> Constrained:
@@ -103,7 +103,7 @@ def _l1_ball(rng: np.random.Generator) -> Constrained:
     rows, targets = regression_data(rng, 150, truth)
     constraints = [(_l1, None, abs(truth).sum() / 2)]
     data = 40 * rows, 40 * targets  # for a loss near 1e6, beside a constraint near 10
-    return _model("l1_ball_100", loss, np.zeros(100), data, constraints=constraints)
+    return model("l1_ball_100", loss, np.zeros(100), data, constraints=constraints)
 
 
 def _boxed_denoising(rng: np.random.Generator) -> Constrained:
@@ -113,7 +113,7 @@ def _boxed_denoising(rng: np.random.Generator) -> Constrained:
     # Denoising stays within its data's range, so the contrast is raised until both bounds bind.
     photo = grey_photo("china.jpg")[100:228:2, 200:328:2]
     noisy = 2 * photo - 0.6 + 0.1 * rng.normal(size=(64, 64))
-    return _model("boxed_tv_4096", loss, np.zeros((64, 64)), (noisy,), (0.0, 1.0))
+    return model("boxed_tv_4096", loss, np.zeros((64, 64)), (noisy,), (0.0, 1.0))
 
 
 @functools.cache
@@ -131,7 +131,7 @@ def _isotonic(rng: np.random.Generator) -> Constrained:
         return xp.diff(x)
 
     series = np.log1p(np.arange(301) / 10) + 0.3 * rng.standard_t(3, size=301)
-    return _model("isotonic_301", loss, series, (series,), constraints=[(rises, 0.0, None)])
+    return model("isotonic_301", loss, series, (series,), constraints=[(rises, 0.0, None)])
 
 
 def _svm_dual(rng: np.random.Generator) -> Constrained:
@@ -143,20 +143,20 @@ def _svm_dual(rng: np.random.Generator) -> Constrained:
 
     rows, scores = regression_data(rng, 250, rng.normal(size=20) / 4)
     data = rows, np.sign(scores + 0.3)
-    return _model("svm_dual_250", loss, np.zeros(250), data, (0.0, 1.0), [(balance, 0.0, 0.0)])
+    return model("svm_dual_250", loss, np.zeros(250), data, (0.0, 1.0), [(balance, 0.0, 0.0)])
 
 
-def _transport(rng: np.random.Generator) -> Constrained:
+def transport(rng: np.random.Generator, n: int = 20) -> Constrained:
     def loss(xp: Any, plan: Any, costs: Any) -> Any:
         return xp.sum(xp.multiply(costs, plan))
 
     def margin(axis: int, xp: Any, plan: Any, _: Any) -> Any:
         return xp.sum(plan, axis=axis)
 
-    costs = np.sum((rng.normal(size=(20, 1, 2)) - rng.normal(size=(20, 2))) ** 2, axis=-1)
-    masses = rng.dirichlet(np.full(20, 3), size=2)  # equal totals make one equality redundant
+    costs = np.sum((rng.normal(size=(n, 1, 2)) - rng.normal(size=(n, 2))) ** 2, axis=-1)
+    masses = rng.dirichlet(np.full(n, 3), size=2)  # equal totals make one equality redundant
     margins = [(functools.partial(margin, axis), mass, mass) for axis, mass in enumerate(masses)]
-    return _model("transport_400", loss, np.zeros((20, 20)), (costs,), (0.0, None), margins)
+    return model(f"transport_{n * n}", loss, np.zeros((n, n)), (costs,), (0.0, None), margins)
 
 
 def _chebyshev_in_ball(rng: np.random.Generator) -> Constrained:
@@ -168,7 +168,7 @@ def _chebyshev_in_ball(rng: np.random.Generator) -> Constrained:
 
     truth = rng.normal(size=60)
     data, ball = regression_data(rng, 300, truth), (length, None, np.linalg.norm(truth) / 2)
-    return _model("chebyshev_ball_60", loss, np.zeros(60), data, constraints=[ball])
+    return model("chebyshev_ball_60", loss, np.zeros(60), data, constraints=[ball])
 
 
 def _least_variation(rng: np.random.Generator) -> Constrained:
@@ -179,7 +179,7 @@ def _least_variation(rng: np.random.Generator) -> Constrained:
         return norm(xp, (image - noisy).flatten(order="C"))
 
     noisy = shrunk_photo("flower.jpg", 32) + 0.1 * rng.normal(size=(32, 32))
-    return _model("least_tv_1024", loss, noisy, (noisy,), constraints=[(misfit, None, 0.1 * 32)])
+    return model("least_tv_1024", loss, noisy, (noisy,), constraints=[(misfit, None, 0.1 * 32)])
 
 
 def _eigenvalue(rng: np.random.Generator) -> Constrained:
@@ -189,11 +189,11 @@ def _eigenvalue(rng: np.random.Generator) -> Constrained:
 
     draws = rng.normal(size=(30, 12, 12))
     x0, data = np.full(30, 1 / 30), (draws + draws.mT,)
-    return _model("eigenvalue_30", loss, x0, data, (0.0, None), [(_total, 1.0, 1.0)])
+    return model("eigenvalue_30", loss, x0, data, (0.0, None), [(_total, 1.0, 1.0)])
 
 
 @functools.cache
 def unseen() -> list[Constrained]:
     """Six models kept out of the tuning."""
-    makers = (_isotonic, _svm_dual, _transport, _chebyshev_in_ball, _least_variation, _eigenvalue)
+    makers = (_isotonic, _svm_dual, transport, _chebyshev_in_ball, _least_variation, _eigenvalue)
     return [make(np.random.default_rng(seed)) for seed, make in enumerate(makers, 100)]

@@ -96,7 +96,7 @@ def _read(path: Path, best: float) -> Program:
     return Program(path.stem, best, *loss, rows[:-n], limits, bounds)
 
 
-def programs(folder: Path, most_variables: int) -> Iterator[Program]:
+def programs(folder: Path, sizes: range) -> Iterator[Program]:
     for row in csv.DictReader((folder / "optima.csv").read_text().splitlines()):
-        if int(row["variables"]) <= most_variables:
+        if int(row["variables"]) in sizes:
             yield _read(folder / f"{row['name']}.mat", float(row["optimum"]))

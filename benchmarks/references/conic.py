@@ -35,11 +35,12 @@ def program(loss: cp.Expression, limited: Sequence[tuple[cp.Expression, Any, Any
     return cp.Problem(cp.Minimize(loss), constraints)
 
 
-def clarabel(problem: cp.Problem, tol: float) -> None:
+def clarabel(problem: cp.Problem, tol: float, **options: Any) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the status says so
         # A warm start would reuse the last solve's work.
-        problem.solve(cp.CLARABEL, warm_start=False, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+        options |= dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
+        problem.solve(cp.CLARABEL, warm_start=False, **options)
 
 
 def optimum(problem: cp.Problem) -> float:

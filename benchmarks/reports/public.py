@@ -1,5 +1,6 @@
 """Public collections of constrained problems, beside interior-point codes."""
 
+import functools
 import importlib.util
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,8 +18,8 @@ from benchmarks.problems.cutest import APART, CHOSEN, problem
 from benchmarks.problems.public_programs import Program
 from benchmarks.references.kkt import stationarity
 
-MOST_VARIABLES = 1000
-TIMED_VARIABLES = 250  # past this, dense factorisations are not meant to keep up with sparse ones
+FEW_VARIABLES = 250  # up to which tracing the call takes longer than Clarabel's solve
+MOST_EVALS = 2000  # where `Newton` fails, the penalty would go on for minutes
 STATIONARY = 1e-4  # a value is off by about the square of this
 SAME_VALUE = 1e-5  # looser than `WITHIN`, since each value has its own solver's error
 
@@ -51,7 +52,7 @@ def _run(program: Program) -> _Run:
     def judge(x: np.ndarray) -> Result:
         return Result(gap=program.gap(x), violation=program.violation(x))
 
-    call, feasible = program.call(), program.best < np.inf
+    call, feasible = functools.partial(program.call(), max_evals=MOST_EVALS), program.best < np.inf
     solution, first = timed(call)
     ours = judge(np.asarray(solution.x))
     ours = ours._replace(evaluations=int(solution.nfev), seconds=warm_seconds(call))
@@ -68,7 +69,7 @@ def _median(values: list[float]) -> float:
     return float(np.median(values)) if values else np.nan
 
 
-def programs(folder: Path = public_programs.FOLDER, most_variables: int = MOST_VARIABLES) -> None:
+def programs(folder: Path = public_programs.FOLDER, sizes: range = range(FEW_VARIABLES)) -> None:
     if not (folder / "optima.csv").exists():
         print(f"\nSkipped the public LPs and QPs: there is no optima.csv in {folder}.")
         return
@@ -81,14 +82,14 @@ def programs(folder: Path = public_programs.FOLDER, most_variables: int = MOST_V
 
     header = ["problem", "n", "status", "steps", "gap", "violation", "first call, s", "warm, s"]
     table(
-        f"Public LPs and QPs of up to {most_variables:,} variables",
+        f"Public LPs and QPs of {sizes.start} to {sizes.stop - 1:,} variables",
         [*header, "Clarabel, s", "it solves"],
-        map(row, public_programs.programs(folder, most_variables)),
+        map(row, public_programs.programs(folder, sizes)),
     )
     feasible = [run for run in runs if run.feasible]
     # A run that ends early without an answer must not improve the median or the mean.
     solved = [run for run in feasible if run.ours.solved]
-    both = [run for run in solved if run.theirs.solved and run.size <= TIMED_VARIABLES]
+    both = [run for run in solved if run.theirs.solved]
     summary = {
         "solved": _share([run.ours.solved for run in feasible]),
         "by Clarabel": _share([run.theirs.solved for run in feasible]),
@@ -97,11 +98,15 @@ def programs(folder: Path = public_programs.FOLDER, most_variables: int = MOST_V
             [run.status == rpb.Status.INFEASIBLE for run in runs if not run.feasible]
         ),
         "false statuses": sum(run.false_status for run in runs),
-        f"warm time / Clarabel's, geometric mean to n = {TIMED_VARIABLES}": geometric_mean(
+        "warm time / Clarabel's, geometric mean": geometric_mean(
             run.ours.seconds / run.theirs.seconds for run in both
         ),
     }
     table(f"Ending within {WITHIN:g} in gap and violation", list(summary), [list(summary.values())])
+
+
+def sparse_programs(folder: Path = public_programs.FOLDER) -> None:
+    programs(folder, range(FEW_VARIABLES, 21_001))
 
 
 class _Ending(NamedTuple):
