@@ -376,3 +376,15 @@ def test_a_float32_layer_lowers_for_cuda_with_no_callback(float32):
     text = layer.trace(jnp.ones((5, 3))).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
     assert "xf64>" in text
+
+
+@pytest.mark.parametrize("coupling", [0.0, 1.0])
+def test_a_start_that_rounding_has_left_beside_zero_is_no_unit(coupling):
+    """Those entries have a slope from the start, or only once the first has moved."""
+
+    def loss(x, coupling):
+        return jnp.cosh(x[0] - 2) + jnp.sum(jnp.cosh(x[1:] - 1 + coupling * (2 - x[0])))
+
+    solution = newton(loss, np.append(1, np.full(30, 1e-18)), coupling)
+    assert solution.success or coupling
+    assert not solution.success or solution.fun == pytest.approx(31)

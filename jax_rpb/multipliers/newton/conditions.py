@@ -140,7 +140,10 @@ def _sizes(
     dual = jnp.maximum((roots @ shares / jnp.sum(shares)) ** 4, scale.dual)
 
     floors = jnp.array([th.WORKING_FLOOR, th.STRICT_FLOOR], units.dtype)
-    slopes = pulls + floors[:, None] * (curved + dual / units)
+    usual = dual / units
+    if not form.is_quadratic:  # a unit that is too short, from the start, must excuse no slope
+        usual = jnp.minimum(usual, jnp.maximum(pulls / th.LEAST_EFFECT, jnp.min(usual[:-1])))
+    slopes = pulls + floors[:, None] * (curved + usual)
     effects = jnp.stack([matrices.abs_jacobian @ (1 / row) for row in slopes])
 
     def with_floor(floor: Array, slopes: Array, effects: Array) -> Sizes:

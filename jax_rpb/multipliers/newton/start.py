@@ -37,6 +37,20 @@ def _typical(values: Array, counts: Array | np.ndarray) -> Array:
     return jnp.sum(jnp.where(counts, jnp.abs(values), 0)) / jnp.maximum(jnp.sum(counts), 1)
 
 
+def _kink_slopes(form: Form, matrices: Matrices, weights: Array) -> Array:
+    on_rows = form.backward(form.of_groups(jnp.abs(weights)), jnp.zeros((), bool))[1]
+    return on_rows @ matrices.abs_jacobian
+
+
+def _of_some_effect(units: Array, slopes: Array) -> Array:
+    """A start may be tiny by chance, as where rounding has left it beside 0."""
+    effects = slopes * units
+    raised = jnp.minimum(numerics.ratio(jnp.max(effects), slopes), jnp.max(units))
+    return jnp.where(
+        effects < th.LEAST_EFFECT * jnp.max(effects), jnp.maximum(raised, units), units
+    )
+
+
 def _balanced(form: Form, matrices: Matrices, weights: Array) -> Array:
     """Units in which the columns of the Jacobian and of the Hessian are alike in size."""
 
@@ -53,8 +67,7 @@ def _balanced(form: Form, matrices: Matrices, weights: Array) -> Array:
         return jnp.where(own > 0, own, units)
 
     # Where few rows tie the variables together, only the loss relates their units.
-    on_rows = form.backward(form.of_groups(jnp.abs(weights)), jnp.zeros((), bool))[1]
-    curvatures, slopes = diagonal(matrices.abs_hessian), on_rows @ matrices.abs_jacobian
+    curvatures, slopes = diagonal(matrices.abs_hessian), _kink_slopes(form, matrices, weights)
     first = numerics.ratio(_geometric_mean(slopes), slopes, 1)
     first = jnp.sqrt(numerics.ratio(_geometric_mean(curvatures), curvatures, first**2))
     return jax.lax.fori_loop(0, th.BALANCINGS, improved, first)
@@ -130,8 +143,10 @@ def _scale(
     if form.is_quadratic:
         units = _balanced(form, matrices, model.weights)
     else:
-        others = jnp.maximum(units_of(model.variables), jnp.min(given[: form.unknowns]))
-        units = jnp.where(np.arange(form.size) < form.unknowns, given, others)
+        slopes = jnp.abs(model.gradient) + _kink_slopes(form, matrices, model.weights)
+        given = _of_some_effect(given[: form.unknowns], slopes[: form.unknowns])
+        others = jnp.maximum(units_of(model.variables), jnp.min(given))
+        units = jnp.concatenate([given, others[form.unknowns :]])
     row_units, curvatures = _row_units(form, matrices, units), matrices.abs_hessian @ units
     primal = jnp.ones_like(violation)
     if form.is_quadratic:

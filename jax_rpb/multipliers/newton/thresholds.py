@@ -4,6 +4,7 @@
 WORKING_FLOOR, STRICT_FLOOR = 1e-2, 1e-5
 LOSS_FLOOR = 1e-6  # of the loss's terms, which stands in for its size near 0
 LEAST_ENERGY = 1e-10  # of the loss's terms at the start, or of 1 if that is less
+LEAST_EFFECT = 1e-6  # of the usual slope times unit, below which a variable is near 0 by chance
 MEMORY = 1e-3  # of the last typical slope, below which the next cannot fall
 ROUNDING = 1e-13  # in a long sum
 LEAST_GAP = 1e-15  # of the Lagrangian's terms, which no `tol` can ask for
