@@ -43,7 +43,9 @@ def sequentially(solve: Callable[..., T], *args: Any, targets: int = 0) -> T:
     def batch(_: int, flags: list[list[bool]], leaves: list[Array]) -> tuple[Any, list[bool]]:
         pairs = list(zip(flags[0], leaves, strict=True))
         together = jax.vmap(plain, ([0 if own else None for own, _ in pairs],))
-        shared = (a for own, a in pairs if not own and jnp.issubdtype(a.dtype, jnp.inexact))
+        shared = (
+            a for own, a in pairs if not own and jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact)
+        )
         if sum(map(jnp.size, shared)) >= MUCH_DATA:
             results = together(leaves)
         elif not any(flags[0][: len(leaves) - targets]):
