@@ -28,6 +28,7 @@ MOST_TRIES = 24
 LEAST_RECENT, LEAST_PREDICTED = 0.005, 1e-6
 LATEST = 0.25  # the share of its steps that the average is taken over
 MOST_INNER_STEPS = 300
+FAR_OFF = 1e4  # a unit this wrong, as from a slope that was only rounding, has spoilt H's scale too
 ASYMMETRY = 0.25  # of the first step, so that variables which start alike can part
 
 
@@ -84,12 +85,14 @@ def _with_units(now: Iterate, gradient: Array, domain: Domain) -> Iterate:
     units = domain.unpadded(units, units[0])  # so that the padding sets no least or largest unit
     shifts = jnp.log(units) - jnp.log(now.units)
     shift = jnp.sum(domain.unpadded(shifts)) / domain.size
-    changes = jnp.max(jnp.abs(shifts - shift)) > math.log(now.inverse.tolerated_rescaling)
+    furthest = jnp.max(jnp.abs(shifts - shift))
+    changes = furthest > math.log(now.inverse.tolerated_rescaling)
     changes |= now.inverse.scale == 0
     inverse, largest = now.inverse.reset(changes), now.record.largest_size
+    scale = inverse.scale * jnp.exp(-2 * shift * changes) * (furthest < math.log(FAR_OFF))
     return now._replace(
         units=jnp.where(changes, units, now.units),
-        inverse=inverse._replace(scale=inverse.scale * jnp.exp(-2 * shift * changes)),
+        inverse=inverse._replace(scale=scale),
         record=now.record._replace(largest_size=largest * jnp.exp(-shift * changes)),
     )
 
