@@ -3,6 +3,7 @@
 import collections
 import enum
 import html
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jax_rpb.inexactness import Noise, Source
+from jax_rpb.learnt import Learnt
 
 PyTree = Any
 
@@ -207,6 +209,7 @@ class Solution:
     _noise: Array | None = None  # the bounds on the value, the subgradient and its radius, at x
     _noise_source: Array | None = None
     _findings: Array | None = None
+    _learnt: Learnt | None = None  # for a warm start
 
     def __post_init__(self) -> None:
         if self.history is None:  # a caller may drop it, to stack solves of different lengths
@@ -215,7 +218,10 @@ class Solution:
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # Older pickles lack these.
         shape = np.shape(fields["status"])
-        missing = {"_suspect": np.zeros(shape, bool), "_method": np.zeros(shape, np.int32)}
+        missing: dict[str, Any] = {
+            "_suspect": np.zeros(shape, bool),
+            "_method": np.zeros(shape, np.int32),
+        }
         missing["violation"] = np.zeros(shape, np.asarray(fields["fun"]).dtype)
         missing["_phases"] = np.zeros((*shape, METHOD_SLOTS), np.int32)
         missing["_phases"][..., 0] = fields["nfev"]  # they do not say which methods took over
@@ -223,6 +229,12 @@ class Solution:
         missing |= {name: np.zeros(shape, np.int32) for name in ("_noise_source", "_findings")}
         history = fields["history"]
         missing["_row_methods"] = history and np.zeros(np.shape(history.value), np.int32)
+        if "_learnt" not in fields:
+            parts = (
+                leaf.size * (1 + np.iscomplexobj(leaf)) for leaf in jax.tree.leaves(fields["x"])
+            )
+            size = sum(parts) // max(math.prod(shape), 1)
+            missing["_learnt"] = Learnt.nothing(size, missing["_noise"].dtype, shape)
         self.__dict__.update(missing | {"multipliers": (), "primal": None} | fields)
 
     @property

@@ -216,7 +216,7 @@ def test_a_start_of_0_takes_its_unit_from_the_constraints():
 
 def test_a_fallback_that_runs_out_does_not_lose_its_point():
     def solve(**options):
-        unread = lambda x: jnp.sum((x - 3) ** 2) + 9 * jnp.sqrt(jnp.abs(x[0] - x[1]) + 1)  # noqa: E731
+        unread = lambda x: jnp.sum((x - 3) ** 2) + 9 * jnp.sqrt(jnp.abs(x[0] - 2 * x[1]) + 1)  # noqa: E731
         inside = rpb.Constraint(lambda x: x @ x + x[0], upper=1)
         return rpb.minimize(unread, np.array([0.5, 0.0]), constraints=inside, **options)
 

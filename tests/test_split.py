@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
-from benchmarks.problems import planted
+from benchmarks.problems import penalised, planted
 from benchmarks.references import judges
 from benchmarks.reports import split_alone
 from jax_rpb.core.bfgs import Dense, Limited, damped, factor_update, pair_of
@@ -228,3 +228,12 @@ def test_the_other_endings(dtype):
     at_the_origin = solve(0.5, 1e30)
     assert at_the_origin.success
     assert at_the_origin.fun < 1e-9
+
+
+def test_a_first_slope_that_is_only_rounding_does_not_stall_it():
+    """At the identity, that is so of the diagonal."""
+    case = penalised.graphical(144, np.random.default_rng(0))
+    covariance = case.args[0] + 2e-16 * np.eye(12)
+    solution = rpb.minimize(case.fun, case.x0, (covariance, case.args[1]), max_evals=400)
+    assert (solution.success, list(solution.phases)) == (True, ["Split"])
+    assert ((case.terms(solution.x) == 0) == case.are_zero).all()

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.quick
 PACKAGE = ROOT / "jax_rpb"
 # From the bottom. Those on one line do not import each other.
 LAYERS = [
-    {"numerics", "checks", "problems"},
+    {"numerics", "checks", "problems", "learnt"},
     {"inexactness"},
     {"solution"},
     {"program"},
@@ -158,7 +158,7 @@ def test_a_new_method_gets_both_drivers_and_ask_and_tell():
         assert_allclose([solution.x["x"], solution.aux], 2.7, atol=1e-5)
         assert solution.history.trial[:4, 0].tolist() == [0, 2, 4, 3]
     *_, last = states(lambda x: (abs(x - 2.7), np.sign(x - 2.7)), 0.0, method=Halving(2))
-    assert last.nfev == solution.nfev
+    assert last.nfev + 1 == solution.nfev  # `minimize` ends on the kink
 
 
 def test_a_method_that_leaves_something_out_cannot_be_made():

@@ -30,6 +30,11 @@ class Diagonal(NamedTuple):
 
     scale: Array
 
+    @property
+    def lengths(self) -> Array:
+        """Roughly, how far each variable goes in a step of length 1."""
+        return self.scale
+
     def restarted(self, scale: Array) -> "Diagonal":
         return Diagonal(scale)
 
@@ -68,6 +73,10 @@ class Dense(NamedTuple):
     @classmethod
     def of(cls, scale: Array) -> "Dense":
         return cls(jnp.diag(scale), jnp.diag(1 / scale))
+
+    @property
+    def lengths(self) -> Array:
+        return jnp.max(jnp.abs(self.factor), 1)
 
     def restarted(self, scale: Array) -> "Dense":
         return Dense.of(scale)
@@ -129,6 +138,10 @@ class Subspace(NamedTuple):
     def of(cls, scale: Array, rank: int) -> "Subspace":
         basis = jnp.broadcast_to(jnp.zeros_like(scale), (rank, scale.size))
         return cls(scale, basis, Dense.of(jnp.ones(rank, scale.dtype)), jnp.zeros((), jnp.int32))
+
+    @property
+    def lengths(self) -> Array:
+        return self.scale
 
     def restarted(self, scale: Array) -> "Subspace":
         return Subspace.of(scale, len(self.basis))

@@ -11,6 +11,7 @@ from jax import Array
 
 from jax_rpb.core.domain import Domain
 from jax_rpb.inexactness import Errors, NoiseLevels
+from jax_rpb.learnt import Learnt
 from jax_rpb.program.box import Box
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle, Parameters
@@ -233,6 +234,17 @@ class Method(abc.ABC, Generic[IterateT]):
 
     def _inheriting(self, first: IterateT, inherited: Inherited) -> IterateT:
         """The state before any answer, with what it can use of that."""
+        return first
+
+    def _lessons(self, now: IterateT) -> tuple[Array | None, Array | None]:
+        """Its numbers and its multipliers, for `Learnt.of`."""
+        return None, None
+
+    def _warmed(self, first: IterateT, learnt: Learnt) -> IterateT:
+        """The state before any answer, with what this method has learnt, or else with all zeros.
+
+        That was of another loss, so it may choose the steps, but must not enter the stopping test.
+        """
         return first
 
     def _resolution(self, now: IterateT) -> Resolution | None:

@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, NoReturn, Protocol, TypeVar
 from jax import Array
 
 from jax_rpb.core.method import Answer, Context, Method, reads_the_program
+from jax_rpb.learnt import Learnt
 from jax_rpb.program.box import Box
 from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle, Parameters
@@ -33,6 +34,10 @@ class WideIterate(Protocol):
     @property
     def point(self) -> Array:
         """It starts with the x to evaluate next."""
+
+    @property
+    def sizes(self) -> Array:
+        """A positive length for each entry of the point."""
 
     @property
     def question(self) -> PyTree:
@@ -72,8 +77,8 @@ class WideMethod(Method[Any], Generic[T]):
         """The entries of the matrices in a step."""
 
     @abc.abstractmethod
-    def _first(self, x0: Array, box: Box | None) -> T:
-        """The state before any evaluation."""
+    def _first(self, x0: Array, box: Box | None, learnt: Learnt | None) -> T:
+        """The state before any evaluation. `learnt` is as for `Method._warmed`."""
 
     @abc.abstractmethod
     def _next(self, now: T, fixed: PyTree, model: PyTree, tol: Array, start_size: Array) -> T:

@@ -111,7 +111,7 @@ class _LastSteps(Outer):
 def _from_newton(
     method: Newton, oracle: Oracle, parameters: Parameters, inputs: Inputs, switches: Switches
 ) -> Linearised:
-    main, method = main_settings(inputs.plan), dataclasses.replace(method, _is_warm=True)
+    main, method = main_settings(inputs.plan), dataclasses.replace(method, _is_polishing=True)
     warm = checked_settings(main.layout, method, None, LAST_STEPS, None, main.box)
     nothing = derivative.no_newton_state(method), jnp.zeros((), bool)
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax_rpb import checks
 from jax_rpb.core.method import Method
 from jax_rpb.inexactness import NoiseOption
+from jax_rpb.program import sharding
 from jax_rpb.program.box import Bounds
 from jax_rpb.solution import History, PyTree, Solution
 from jax_rpb.solve import transformed
@@ -38,6 +39,7 @@ def minimize(
     value_and_grad: bool = False,
     history: bool = False,
     progress: bool = False,
+    warm: Solution | None = None,
 ) -> Solution:
     """Find a local minimum of `fun(x, *args)`, which may have kinks, be nonconvex and be inexact.
 
@@ -64,16 +66,21 @@ def minimize(
         value_and_grad: `fun` returns `(value, subgradient)`, or `((value, aux), subgradient)`.
         history: record one row per evaluation.
         progress: show a live bar.
+        warm: an earlier solution of a similar problem, whose multipliers and scales are reused.
+            x0 is still the start, so pass its `x` too.
 
     >>> import jax.numpy as jnp, jax_rpb as rpb
     >>> sol = rpb.minimize(lambda x, y: jnp.abs(x - y).sum(), 0.0, jnp.array([1.0, 2.0, 30.0]))
     >>> round(float(sol.x), 3), bool(sol.success)
     (2.0, True)
     """
-    options = Options(method, bounds, constraints, tol, max_evals, noise, has_aux, value_and_grad)
+    options = Options(
+        method, bounds, constraints, tol, max_evals, noise, has_aux, value_and_grad, warm
+    )
     request = requested(fun, x0, args, options)
     loss, inputs = request.loss, request.inputs
-    switches = Switches(_history_rows(request.settings) if history else 0, bool(progress))
+    rows = _history_rows(request.settings) if history else 0
+    switches = Switches(rows, bool(progress), sharding.is_on_a_mesh(inputs.x0))
     solution = plain.solve(loss, inputs, switches) if request.is_plain else None
     solution = rechecked(solution or transformed.solve(loss, inputs, switches), loss, inputs)
     return _trimmed(with_findings(solution, request))

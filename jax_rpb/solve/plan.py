@@ -8,7 +8,7 @@ import abc
 import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jax_rpb.inexactness import FIRST_ACCURACY
+from jax_rpb.learnt import Learnt
 from jax_rpb.solution import (
     METHOD_SLOTS,
     Certificate,
@@ -23,7 +24,6 @@ from jax_rpb.solution import (
     PyTree,
     Solution,
     Status,
-    by_method,
     is_success,
 )
 from jax_rpb.solve.constraints.penalty import Terms
@@ -116,11 +116,13 @@ class Inputs(NamedTuple):
     x0: PyTree
     plan: Plan
     injected: Injected = None
+    warm: Learnt | None = None
 
 
 class Switches(NamedTuple):
     history_rows: int = 0
     progress: bool = False
+    is_sharded: bool = False  # x may be. Nothing is then done that would gather it
 
 
 class Interim(NamedTuple):
@@ -132,6 +134,7 @@ class Interim(NamedTuple):
     decrease: Array  # of that loss, since then
     rows: Rows | None = None  # of the history, where the loop keeps them here
     note: PyTree = None  # what the loop was asked to keep of the last method's state
+    warm: Learnt | None = None
 
     @classmethod
     def before(cls, x0: Array, settings: Settings, value_dtype: Any, multipliers: int) -> Self:
@@ -146,6 +149,7 @@ class Interim(NamedTuple):
             "_method": np.int32(settings.method_code),
             "_phases": np.zeros(METHOD_SLOTS, np.int32),
             "_noise": np.zeros(3, zero.dtype),
+            "_learnt": Learnt.nothing(settings.layout.size, zero.dtype),
         }
         fields |= dict.fromkeys(("status", "nfev", "nit", "_noise_source", "_findings"), count)
         return cls(Solution(x=x0, aux=None, history=None, violation=zero, **fields), x0, x0, zero)
@@ -162,7 +166,7 @@ class Interim(NamedTuple):
         so_far = self.solution
         learnt = (self.first_start, self.decrease, so_far._suspect)
         counts = (so_far.nfev, so_far.nit, so_far._phases, budget)
-        return Handover._make((self.next_start, *learnt, *counts))
+        return Handover._make((self.next_start, *learnt, *counts, self.warm))
 
     def after(self, solution: Solution, decrease: Array) -> Self:
         """With what a phase has found."""
@@ -179,22 +183,14 @@ def _latest_accuracy(noise: Array) -> Array:
     return jnp.where(noise[0] > 0, noise[0], FIRST_ACCURACY)
 
 
-@jax.jit
-def _counted(
-    x: Array, value: Array, ending: Ending, phases: Array, method: Array, accuracy: Array | None
-) -> tuple[Array, Array, Rows]:
-    """The counts after an evaluation that is no part of a step, and its row of the history."""
-    best, zero = jnp.where(ending.nfev == 0, value, ending.fun), jnp.zeros((), x.dtype)
-    row = History(x, value.astype(x.dtype), best.astype(x.dtype), zero > 0, zero, zero, zero)
-    return ending.nfev + 1, phases + by_method(method, 1), Rows(row, method, accuracy)
-
-
 class Loop(abc.ABC):
     """A loss, and the control flow with which a plan is run on it.
 
     A function that is given to the control flow gets a loop to go on with, since a compiled one
     must know which members of a batch are still at work.
     """
+
+    xp: ClassVar[Any]  # NumPy or `jax.numpy`, for arithmetic that is not worth compiling by itself
 
     def run(self, plan: Plan, before: Interim) -> Interim:
         first, rest = plan[0], plan[1:]
@@ -217,9 +213,35 @@ class Loop(abc.ABC):
         """The value and the aux at `x`, counted for the method of those settings."""
         accuracy = _latest_accuracy(before.solution._noise) if settings.is_on_demand else None
         value, aux = self._loss_at(x, accuracy, before)
-        so_far = (before.ending, before.solution._phases)
-        nfev, phases, row = _counted(x, value, *so_far, np.int32(settings.method_code), accuracy)
-        return value, aux, self._recorded(row, before).with_fields(nfev=nfev, _phases=phases)
+        return value, aux, self.counted(x, value, before, settings.method_code, False, accuracy)
+
+    def counted(
+        self,
+        x: Array,
+        value: Array,
+        before: Interim,
+        method: Any,
+        is_best: Any,
+        accuracy: Any = None,
+    ) -> Interim:
+        """With an evaluation that is no part of a step in the counts, and in the history."""
+        xp, solution = self.xp, before.solution
+        given = x, value, solution.fun, solution.nfev, solution.nit, solution._phases, is_best
+        x, value, best, nfev, nit, phases, is_best = map(xp.asarray, given)
+        best, zero = xp.where((nfev == 0) | is_best, value, best), xp.zeros((), x.dtype)
+        row = History(x, value.astype(x.dtype), best.astype(x.dtype), is_best, zero, zero, zero)
+        phases = phases + (xp.arange(METHOD_SLOTS) == method).astype(phases.dtype)
+        counts = {
+            "nfev": nfev + np.int32(1),
+            "nit": nit + is_best.astype(nit.dtype),
+            "_phases": phases,
+        }
+        rows = Rows(row, xp.asarray(method, np.int32), accuracy)
+        return self._recorded(rows, before).with_fields(**counts)
+
+    def answer(self, x: Array, before: Interim, settings: Settings) -> tuple[Any, Any, PyTree]:
+        """The value, a subgradient and the aux at `x`, of a traced loss. It is not `counted`."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def iterate(self, settings: Settings, budget: Array | int, before: Interim) -> Interim:

@@ -14,8 +14,8 @@ from jax_rpb.program.injection import Perturbed
 from jax_rpb.program.kinks import listing
 from jax_rpb.program.layout import Layout, as_point
 from jax_rpb.program.oracle import Form, Oracle
-from jax_rpb.solution import PyTree
-from jax_rpb.solve import choice
+from jax_rpb.solution import PyTree, Solution
+from jax_rpb.solve import choice, warming
 from jax_rpb.solve.constraints import statement
 from jax_rpb.solve.constraints.statement import Constraint
 from jax_rpb.solve.loops import plain
@@ -36,6 +36,7 @@ class Options(NamedTuple):
     noise: NoiseOption = None
     has_aux: bool = False
     value_and_grad: bool = False
+    warm: Solution | None = None
 
 
 class Request(NamedTuple):
@@ -63,7 +64,7 @@ def requested(
 ) -> Request:
     if not callable(fun):
         raise TypeError(f"fun must be a function of x, not {fun!r}.")
-    method, bounds, constraints, tol, max_evals, noise, has_aux, value_and_grad = options
+    method, bounds, constraints, tol, max_evals, noise, has_aux, value_and_grad, warm = options
     point, injected = as_point(x0), None
     box = box_of(bounds, point)
     if isinstance(fun, Perturbed):
@@ -80,7 +81,8 @@ def requested(
     form = Form(settings.layout, bool(has_aux), bool(value_and_grad), takes_accuracy, as_written)
 
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-    arrays = (point, settings, injected)
+    earlier = warming.checked(warm, settings.layout)
+    arrays = (point, settings, injected, earlier)
     if stated := statement.listed(constraints):
         loss = statement.read(fun, args, stated, form, arrays)
     else:
@@ -95,5 +97,9 @@ def requested(
             loss, point, settings, method, tol, is_convex_in_form=is_convex
         )
         has_unread_kinks = choice.misses_kinks(oracle, settings, method)
-    inputs = Inputs(point, plan, injected)
+    learnt = None
+    if earlier is not None:
+        warming.check_constraints(warm, oracle)
+        plan, learnt = warming.resumed(plan, earlier, settings.layout.dtype, is_plain)
+    inputs = Inputs(point, plan, injected, learnt)
     return Request(loss, inputs, settings, reason, is_plain, proof, has_unread_kinks)

@@ -14,16 +14,18 @@ from jax_rpb.program.layout import Layout
 from jax_rpb.program.oracle import Oracle
 from jax_rpb.solution import Certificate, OnDemandHistory, Solution, Status, status_code
 from jax_rpb.solve.constraints.penalty import largest_violation
-from jax_rpb.solve.plan import Interim, Plan, first_settings
+from jax_rpb.solve.plan import Inputs, Interim, first_settings
 from jax_rpb.solve.step.carry import Rows
 
 unflatten, _violation = jax.jit(Layout.unflatten), jax.jit(largest_violation)
 
 
-def before(x0: Array, plan: Plan, oracle: Oracle) -> Interim:
+def before(x0: Array, inputs: Inputs, oracle: Oracle) -> Interim:
     value, _, aux = oracle.outputs
     count = aux.values.size if oracle.is_constrained else 0
-    return Interim.before(x0, first_settings(plan), value.dtype, count)
+    return Interim.before(x0, first_settings(inputs.plan), value.dtype, count)._replace(
+        warm=inputs.warm
+    )
 
 
 def flat(solution: Solution, rows: Rows | None = None) -> Solution:

@@ -43,6 +43,7 @@ from jax_rpb.bundle.model import Iterate
 from jax_rpb.bundle.qp import ROUTES
 from jax_rpb.core.method import Answer, Context, Inherited, Method, Resolution, options
 from jax_rpb.inexactness import AUTO, ON_DEMAND, Errors, Source
+from jax_rpb.learnt import Learnt
 from jax_rpb.program.layout import Layout
 from jax_rpb.solution import Certificate, Status, first_status, is_success
 
@@ -167,6 +168,25 @@ class Adaptive(Method[Iterate]):
         progress = first.memory.progress._replace(highest=inherited.decrease)
         memory = first.memory._replace(start_size=inherited.start_size, progress=progress)
         return first._replace(memory=memory, suspect=inherited.suspect)
+
+    def _lessons(self, now: Iterate) -> tuple[Array, Array]:
+        return now.memory.progress.threshold[None], now.metric.lengths
+
+    def _warmed(self, first: Iterate, learnt: Learnt) -> Iterate:
+        """It holds only up to the first restart, which every success must pass.
+
+        A diagonal overstates how short the steps must be, so its root is taken.
+        """
+        lengths, decrease = (
+            learnt.recalled(len(first.centre)),
+            restart.WARM_DECREASE * learnt.numbers[0],
+        )
+        fits = (decrease > 0) & jnp.any(lengths > 0) & (not self._noise)
+        lengths = jnp.where(fits & (lengths > 0), numerics.ratio(lengths, jnp.max(lengths)), 1)
+        return first._replace(
+            metric=first.metric.restarted(jnp.sqrt(jnp.maximum(lengths, numerics.eps(lengths)))),
+            predicted_decrease=jnp.where(fits, decrease, first.predicted_decrease),
+        )
 
     def _resolution(self, now: Iterate) -> Resolution:
         return Resolution(now.memory.progress.threshold, now.units, now.memory.max_slopes)

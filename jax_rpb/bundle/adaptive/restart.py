@@ -13,6 +13,7 @@ from jax_rpb.core.method import Answer, Context
 # The decrease that a restart's first step predicts, in thresholds. To pass the test, the aggregate
 # subgradient must shrink by the square root of this. Noise thresholds are large, so fewer of those.
 FIRST_DECREASE, NOISY_FIRST_DECREASE = 1e4, 30.0
+WARM_DECREASE = 100.0  # the same for a warm start, in the thresholds of the earlier solve
 MAX_SLOPE_DECAY = 0.1  # of the largest slopes, in n + 10 steps: a max shows each coordinate seldom
 
 TEST_CHANGE = 2e3  # thresholds by which the slopes should change the loss up to the test point
@@ -64,7 +65,8 @@ def first_scale(
 ) -> Array:
     """A diagonal B for mu = 1.
 
-    The first step is as long as x0 is large. A restart uses nothing of the learnt metric, whose
+    The first step is as long as x0 is large, or for a warm start as its metric and its predicted
+    decrease have it. A restart uses nothing of the learnt metric, whose
     faults it is there to find.
     """
     if context.box is not None:  # a slope gives no decrease where a bound is in the way
@@ -73,12 +75,15 @@ def first_scale(
         subgradient = jnp.where(counts | ~jnp.any(counts), subgradient, 0)
     at_start = scales.tempered(now.units, now.centre, subgradient, context.layout)
     shape = jnp.where(context.first, at_start, scales.balanced(now.units, now.memory.max_slopes))
+    is_warm = context.first & (now.predicted_decrease < jnp.inf)
+    shape = jnp.where(is_warm, now.metric.lengths, shape)
     slope = numerics.norm(shape * subgradient)
     size = jnp.maximum(numerics.rough_norm(now.centre / shape), 1)
     decrease = jnp.maximum(
         FIRST_DECREASE * thresholds.noiseless, NOISY_FIRST_DECREASE * thresholds.noise
     )
     decrease = jnp.where(context.first, slope * size, decrease)
+    decrease = jnp.where(is_warm, now.predicted_decrease, decrease)
     decrease = jnp.maximum(decrease, now.value - now.best_value)  # from a perturbed point
     length = jnp.minimum(numerics.ratio(decrease, slope), size / numerics.eps(size))
     return shape * jnp.where(length > 0, numerics.ratio(jnp.sqrt(length), jnp.sqrt(slope)), 1)

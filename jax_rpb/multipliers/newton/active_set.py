@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jax_rpb.learnt import ROOM_EACH
 from jax_rpb.multipliers.newton import cones
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.conditions import Assessed, Sizes
 from jax_rpb.multipliers.newton.form import Form, Model, Modes, Point, joined
-from jax_rpb.multipliers.newton.start import leading
+from jax_rpb.multipliers.newton.start import heights, leading
 
 
 def _multiplier_sizes(form: Form, sizes: Sizes) -> Array:
@@ -55,6 +56,31 @@ def identified(
     is_kept = active | barrier | form.is_tail
     point = point._replace(slacks=point.slacks * barrier, multipliers=multipliers * is_kept)
     return point, Modes(barrier, active)
+
+
+def telling(form: Form, point: Point, modes: Modes) -> Array:
+    """The multipliers that x does not imply. A group's only active piece is its largest."""
+    is_held = modes.equality & (~form.is_kink | (_counts(form, modes.equality) > 1))
+    if form.constraints - form.stated > ROOM_EACH * form.unknowns / 2:  # a step finds the defects'
+        is_held &= form.is_bound | form.is_limit | form.is_kink
+    return jnp.where(is_held, point.multipliers, 0)
+
+
+def resumed(form: Form, model: Model, at: Assessed, earlier: Array) -> tuple[Point, Modes]:
+    """The active set of those multipliers from `telling`, at a start inside the barriers."""
+    is_pinned = form.is_pinned(model.limits, at.restores)
+    active = (earlier != 0) & at.is_present & at.modes.barrier
+    active &= form.is_tail | (earlier > 0)
+    active &= ~form.is_kink | (_counts(form, active) > 1)
+    is_alone = form.is_kink & (_counts(form, active) == 0)
+    active |= is_alone & leading(form, at.values, at.is_present)
+    active |= is_pinned & at.modes.equality
+    totals = form.of_groups(form.totals(at.point.multipliers))
+    multipliers = jnp.where(active, jnp.where(is_alone, totals, earlier), 0)
+    levels, slacks = heights(form, model.rows), jnp.zeros_like(multipliers)
+    point = at.point._replace(levels=levels, slacks=slacks, multipliers=multipliers)
+    modes = Modes(jnp.zeros_like(active), active)
+    return on_bounds(form, model, at, point, modes), modes
 
 
 def on_bounds(form: Form, model: Model, at: Assessed, point: Point, modes: Modes) -> Point:

@@ -50,6 +50,7 @@ def _is_stationary(form: Form, now: Iterate, errors: Errors, tol: Array) -> Arra
     holds &= errors.dual <= dual + form.slope_rounding(now.course.restores)
     # A small slack beside a small multiplier is told apart only at a much smaller error.
     least = jnp.where(now.waits > 0, th.ATTEMPTS[0], th.ATTEMPTS[1])
+    holds &= steering.shift >= 0  # or no factorisation has ruled out a saddle point
     return holds & (is_active | (steering.attempts >= least))
 
 
@@ -94,12 +95,18 @@ def _box(form: Form, model: Model) -> Box:
 
 def started_again(now: Iterate, variables: Array) -> Iterate:
     trial = jax.tree.map(jnp.zeros_like, now.trial)._replace(variables=variables)
-    course = now.course._replace(restarts=now.course.restarts + 1)
+    course = now.course._replace(
+        restarts=now.course.restarts + 1, warm_steps=0 * now.course.warm_steps
+    )
     return now._replace(stage=code(Stage.START), trial=trial, course=course)
 
 
 def restarted(form: Form, model: Model, restart: Restart, now: Iterate) -> Iterate:
     course, box = now.course, _box(form, model)
+    closeness = jnp.where(
+        course.closeness == th.WARM_CLOSENESS, start.usual_closeness(form), course.closeness
+    )
+    course = course._replace(closeness=closeness)
     variables = jnp.where(restart.is_here, now.trial.variables, now.centre.variables)
     variables = jnp.where(restart.goes_back, course.origin, variables)
     sizes = jnp.abs(variables) + now.scale.first * now.scale.units
@@ -190,7 +197,9 @@ def judged(
     is_singular = is_first & ~is_taken & (course.restarts == 0)
     is_singular &= jnp.isfinite(model.value) & ~jnp.any(jnp.isnan(model.rows))
     is_nudged = found.is_saddle | is_singular | is_swamped
-    restarts = restores | resumes | holds_kinks | is_nudged
+    # Whatever ends a warm start without a solution, a cold one is tried next.
+    is_cooled = (course.warm_steps > 0) & (is_lost | found.is_stationary | (course.warm_steps == 1))
+    restarts = restores | resumes | holds_kinks | is_nudged | is_cooled
     restarts &= course.restarts < th.MOST_RESTARTS
 
     is_falling = is_feasible & errors.is_tight & (at.objective < 0) & ~course.restores
@@ -213,7 +222,9 @@ def judged(
     now = now._replace(
         status=status,
         scale=numerics.select(is_taken & ~is_active, floors, now.scale),
-        course=course._replace(was_feasible=was_feasible),
+        course=course._replace(
+            was_feasible=was_feasible, warm_steps=jnp.maximum(course.warm_steps - 1, 0)
+        ),
         report=Report(
             is_taken, is_answer, is_feasible, at.objective, errors.hidden, residual, multipliers
         ),
@@ -224,6 +235,6 @@ def judged(
         (course.restores | restores) & ~resumes,
         holds_kinks,
         is_taken | is_first,
-        found.has_diverged | (form.is_quadratic & restores),
+        found.has_diverged | (form.is_quadratic & restores) | (is_cooled & ~is_nudged),
         is_nudged,
     )

@@ -28,7 +28,7 @@ class Steering(NamedTuple):
     share: Array  # of the primal step, that the trial takes
     cuts: Array  # times that it has been halved
     damping: Array  # the least shift of the matrix
-    shift: Array
+    shift: Array  # negative before the first factorisation of a warm start
     last_shift: Array  # that negative curvature called for
     attempt_below: Array  # the error at which the barriers are next given up
     attempts: Array
@@ -45,6 +45,7 @@ class Course(NamedTuple):
     restarts: Array
     origin: Array  # the variables at the latest start
     closeness: Array  # see `start.started`
+    warm_steps: Array  # that a warm start has left before it is given up. 0 for any other
 
 
 class Iterate(NamedTuple):
@@ -62,10 +63,15 @@ class Iterate(NamedTuple):
     waits: Array  # steps since one was broken
     forecast: Array  # for the check: a value, and how far it may be missed
     report: Report
+    earlier: Array | None = None  # for a warm start, the multipliers of an earlier solve
 
     @property
     def point(self) -> Array:
         return self.trial.variables
+
+    @property
+    def sizes(self) -> Array:
+        return jnp.abs(self.trial.variables) + self.scale.first * self.scale.units
 
     @property
     def question(self) -> Question:
@@ -76,7 +82,7 @@ class Iterate(NamedTuple):
 
     @property
     def prox_parameters(self) -> tuple[Array, Array]:
-        return self.steering.shift, self.search.mu
+        return jnp.maximum(self.steering.shift, 0), self.search.mu
 
 
 def code(stage: Stage) -> Array:
@@ -97,7 +103,7 @@ def first_iterate(form: Form, variables: Array, units: Array, closeness: Array |
         Scale(units, zero, zero, zero, zero),
         Search(zeros(form.conditions + form.links), *[zero] * 4),
         Steering(zero, count, zero, zero, zero, zero, count, count),
-        Course(no, jnp.zeros(form.groups, bool), no, no, count, variables, zero + closeness),
+        Course(no, jnp.zeros(form.groups, bool), no, no, count, variables, zero + closeness, count),
         zeros(4),
         count,
         zeros(2),

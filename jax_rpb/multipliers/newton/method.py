@@ -11,7 +11,8 @@ from jax import Array
 from jax_rpb.core.domain import signs
 from jax_rpb.core.method import options, reads_the_program
 from jax_rpb.core.wide import WideMethod
-from jax_rpb.multipliers.newton import start, step
+from jax_rpb.learnt import Learnt
+from jax_rpb.multipliers.newton import active_set, start, step
 from jax_rpb.multipliers.newton import thresholds as th
 from jax_rpb.multipliers.newton.design import Design
 from jax_rpb.multipliers.newton.form import Form, Model, Question
@@ -21,6 +22,7 @@ from jax_rpb.multipliers.newton.structure import Structure
 from jax_rpb.program import widening
 from jax_rpb.program.box import Box
 from jax_rpb.program.oracle import Oracle, Parameters
+from jax_rpb.solution import Status
 
 DEFAULT_TOL = 1e-8
 
@@ -28,7 +30,7 @@ DEFAULT_TOL = 1e-8
 _advance = jax.jit(step.advance, static_argnums=0, inline=True)
 
 
-@options("_form", "_structure", "_is_warm")
+@options("_form", "_structure", "_is_polishing")
 @dataclass(frozen=True)
 class Newton(WideMethod[Iterate]):
     """A primal-dual interior-point method on the traced loss, its kinks and its constraints.
@@ -38,7 +40,8 @@ class Newton(WideMethod[Iterate]):
 
     _form: Form | None = dataclasses.field(default=None, repr=False, kw_only=True)
     _structure: Structure | None = dataclasses.field(default=None, repr=False, kw_only=True)
-    _is_warm: bool = dataclasses.field(default=False, repr=False, kw_only=True)  # x0 is a solution
+    # x0 is a solution already
+    _is_polishing: bool = dataclasses.field(default=False, repr=False, kw_only=True)
 
     @classmethod
     def _of(cls, design: Design) -> Self:
@@ -66,17 +69,35 @@ class Newton(WideMethod[Iterate]):
     def _model(self, oracle: Oracle, parameters: Parameters, question: Question) -> Model:
         return self._problem(oracle).model(self._structure, parameters, question)
 
-    def _first(self, x0: Array, box: Box | None) -> Iterate:
+    def _first(self, x0: Array, box: Box | None, learnt: Learnt | None) -> Iterate:
         form, x0 = self._known_form, widening.widened(x0)
-        units, closeness = start.units_of(x0), 1.0 if form.is_quadratic else th.CURVED_CLOSENESS
+        units, closeness = start.units_of(x0), start.usual_closeness(form)
         margins = th.INSET * units
-        if self._is_warm:
-            closeness, margins = th.WARM_CLOSENESS, th.WARM_CLOSENESS * margins
+        if self._is_polishing:
+            closeness, margins = th.POLISHING_CLOSENESS, th.POLISHING_CLOSENESS * margins
             x0 += margins * signs(0, x0)  # right at its minimum, a fourth power passes for flat
-        x0 = x0 if box is None else start.within_bounds(x0, widening.widened(box), margins)
+        is_warm = learnt is not None and not self._is_polishing and learnt.total == form.conditions
+        if box is not None:
+            margins *= jnp.where(is_warm, th.WARM_CLOSENESS, 1)
+            x0 = start.within_bounds(x0, widening.widened(box), margins)
         more = (0, form.size - form.unknowns)
-        units = jnp.pad(units, more, constant_values=1)
-        return first_iterate(form, jnp.pad(x0, more), units, closeness)
+        first = first_iterate(
+            form, jnp.pad(x0, more), jnp.pad(units, more, constant_values=1), closeness
+        )
+        if learnt is None or self._is_polishing:
+            return first
+        course = first.course._replace(
+            closeness=jnp.where(is_warm, th.WARM_CLOSENESS, first.course.closeness),
+            warm_steps=is_warm * jnp.int32(th.MOST_WARM_STEPS),
+        )
+        return first._replace(
+            course=course, earlier=widening.widened(learnt.recalled(form.conditions))
+        )
+
+    def _lessons(self, now: Iterate) -> tuple[Array, Array]:
+        """Its one number says whether it has converged on its active set."""
+        is_exact = (now.status == int(Status.CONVERGED)) & ~jnp.any(now.modes.barrier)
+        return is_exact[None], active_set.telling(self._known_form, now.trial, now.modes)
 
     def _next(
         self, now: Iterate, fixed: Model, model: Model, tol: Array, start_size: Array

@@ -21,6 +21,10 @@ def _geometric_mean(sizes: Array, otherwise: float = 1.0) -> Array:
     return jnp.where(count > 0, jnp.exp(total / count), otherwise)
 
 
+def usual_closeness(form: Form) -> float:
+    return 1.0 if form.is_quadratic else th.CURVED_CLOSENESS
+
+
 def units_of(x0: Array) -> Array:
     """The sizes of a start, where a small entry or a 0 says nothing."""
     return jnp.maximum(jnp.abs(x0), _geometric_mean(jnp.abs(x0)))

@@ -141,7 +141,7 @@ def _rescaled(form: Form, at: Assessed, way: Direction, is_first: Array, now: It
     is_guess &= np.arange(form.size) < form.unknowns
     length = jnp.max(jnp.where(is_guess, jnp.abs(way.step.variables) / at.radii, 0))
     is_due = is_first & (length > th.FAR_STEP) & (course.restarts < th.MOST_RESCALINGS)
-    is_due &= ~course.restores & (course.closeness > th.WARM_CLOSENESS)
+    is_due &= ~course.restores & (course.closeness > th.POLISHING_CLOSENESS)
     scale = at.scale._replace(units=jnp.where(is_guess, length / th.LONGEST_STEP, 1) * units)
     again = endings.started_again(now._replace(scale=scale), course.origin)
     return numerics.select(is_due, again, now)
@@ -157,6 +157,20 @@ def _retreated(now: Iterate) -> Iterate:
         modes=now.centre_modes,
         steering=steering._replace(share=steering.share / 2, cuts=steering.cuts + ~is_active),
     )
+
+
+def _resumed(form: Form, model: Model, at: Assessed, now: Iterate) -> Iterate:
+    """Try the active set of an earlier solve. If that fails, go on from near its multipliers."""
+    assert now.earlier is not None
+    trial, modes = active_set.resumed(form, model, at, now.earlier)
+    # Inside a cone, adding a multiplier that is in it stays inside. A held group keeps its own.
+    own, is_inside = at.point.multipliers, at.modes.barrier
+    added = jnp.where(form.is_kink, th.WARM_CLOSENESS * own, own * is_inside) + trial.multipliers
+    centre = at.point._replace(multipliers=jnp.where(form.is_kink & ~is_inside, own, added))
+    steering = now.steering._replace(shift=now.steering.shift - 1)
+    search = now.search._replace(least_error=now.search.least_error + th.LOCAL)
+    now = now._replace(centre=centre, steering=steering, search=search)
+    return now._replace(stage=code(Stage.ACTIVE), trial=trial, modes=modes)
 
 
 def _is_taken(form: Form, now: Iterate, at: Assessed, errors: Errors) -> Array:
@@ -176,7 +190,9 @@ def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Arra
         form, model, at, errors, is_taken, tol, start_size, now._replace(trial=at.point)
     )
 
-    is_lost = jnp.minimum(errors.rough, errors.gap) > th.LOST
+    is_resumed = (now.course.warm_steps > 0) & (now.steering.attempts == 0)
+    allowed = jnp.where(now.steering.active_steps == 0, jnp.inf, th.WARM_LOST)
+    is_lost = jnp.minimum(errors.rough, errors.gap) > jnp.where(is_resumed, allowed, th.LOST)
     is_lost |= now.steering.active_steps >= th.MOST_ACTIVE_STEPS
     is_lost &= now.stage == int(Stage.ACTIVE)
     cases: list[tuple[Array, Callable[[Iterate], Iterate]]] = [
@@ -185,6 +201,8 @@ def advance(form: Form, now: Iterate, model: Model, tol: Array, start_size: Arra
         (~is_taken | is_lost, _retreated),
         (is_taken, lambda after: _stepped(form, model, at, errors, after)),
     ]
+    if now.earlier is not None:
+        cases.insert(-1, (is_first & is_resumed, lambda after: _resumed(form, model, at, after)))
     if form.is_in_doubt:
         is_claimed = after.status == int(Status.CONVERGED)
         cases[:0] = [

@@ -14,8 +14,10 @@ MOST_EXCUSED, SWAMPED = 1e-6, 1e-3  # that rounding over the loss's terms: to co
 BALANCINGS = 6
 PULL = 0.01  # of the step that the loss alone would take, below which x is not taken to be
 INSET = 0.01  # of a variable's size or range, by which it starts off its bounds
-# Slacks and barrier parameter, over a quadratic problem's: for a curved one, and from a solution.
-CURVED_CLOSENESS, WARM_CLOSENESS = 0.1, 1e-4
+# Slacks and barrier parameter, over a quadratic problem's: for a curved one, from its own solution,
+# and from that of a similar problem.
+CURVED_CLOSENESS, POLISHING_CLOSENESS, WARM_CLOSENESS = 0.1, 1e-4, 1e-2
+MOST_WARM_STEPS = 30  # after which a warm start has been no help
 SHIFT, LEAST_SHIFT = 1.5, 0.1  # Mehrotra's: of the worst entry, and of a typical one
 LEAST_CENTRAL, MOST_CENTRAL = 0.01, 10.0  # a pair's product then, over the usual one
 FAR_STEP, MOST_RESCALINGS = 100.0, 3  # radii: a first step that shows the units to be too small
@@ -46,6 +48,7 @@ LOCAL = 1e-3  # the error below which halving it is enough
 # The active set.
 FIRST_ATTEMPT, ATTEMPT_FALL = 1e-5, 1e-2  # the error at which it is sought, and for each new try
 MOST_ACTIVE_STEPS, LOST = 5, 1e-3  # an attempt ends after so many, or at this error
+WARM_LOST = 0.5  # the same, after one step on the active set of a similar problem
 ATTEMPTS = 2, 4  # before a point inside the barriers will do: if progress has ended, and if not
 TIE = 1e-8
 

@@ -14,6 +14,8 @@ from jax_rpb.solution import Certificate, first_status
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
+HUGE_PENALTY = 1e12  # with which each multiplier is that of its kink's largest piece
+
 
 class Query(enum.IntEnum):
     """What the trial is for. An outer iteration is a `CENTRE`, searches, a `FAR` and a `NEAR`."""
@@ -117,6 +119,7 @@ class Iterate(NamedTuple):
     record: Record
     sums: Sums
     size: Array  # the number of variables, without any padding
+    is_warm: Array  # the multipliers that are not 0 at the start are those of an earlier solve
     active: Array | None = None  # the variables at a bound that blocks their descent
     payload: Array | None = None  # of the centre's answer
 
@@ -139,7 +142,8 @@ class Iterate(NamedTuple):
     @property
     def penalties(self) -> Array:
         sizes = jnp.where(self.kink_sizes > 0, self.kink_sizes, 1)
-        return jnp.where(self.query < int(Query.START), self.penalty / sizes, 0)
+        at_start = jnp.where(self.is_warm & (self.query <= int(Query.SIZE)), HUGE_PENALTY, 0)
+        return jnp.where(self.query < int(Query.START), self.penalty / sizes, at_start)
 
     @property
     def error(self) -> Array:
@@ -219,5 +223,6 @@ def first_iterate(x0: Array, slots: int, kinks: Shapes, kink_count: int) -> Iter
             progress=Progress(infinite, infinite, zero + 1, count),
         ),
         size=zero + x0.size,
+        is_warm=no,
         sums=Sums(jnp.zeros(2, x0.dtype), jnp.zeros(2, x0.dtype), zero),
     )

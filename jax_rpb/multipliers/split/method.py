@@ -22,6 +22,7 @@ from jax_rpb.core.method import (
     options,
     reads_the_program,
 )
+from jax_rpb.learnt import Learnt
 from jax_rpb.multipliers.split import inner, outer, thresholds, verification
 from jax_rpb.multipliers.split.iterate import (
     Details,
@@ -40,6 +41,9 @@ from jax_rpb.program.oracle import Oracle, Parameters
 MATRIX_SIZE, PAIRS_SIZE = 1_000_000, 65_000
 FEWEST_PAIRS, MOST_PAIRS = 3, 32  # on an image, three serve as well as ten
 LEAST_PADDED_MULTIPLIERS, LEAST_PADDED_KINKS = 4096, 16  # so few cost a step next to nothing
+WARM_PENALTY = (
+    3.0  # an earlier solve's last is too large for x to move, and would grow along a path
+)
 DEFAULT_TOL = 1e-8
 LEAST_TOL = 32.0  # roundings. The multipliers magnify rounding, so the last digit comes slowly
 
@@ -153,6 +157,20 @@ class Split(Method[Iterate]):
         record = first.record._replace(highest=inherited.decrease, start_size=inherited.start_size)
         return first._replace(record=record)
 
+    def _lessons(self, now: Iterate) -> tuple[None, Array]:
+        """A multiplier at a corner of its set is implied by x."""
+        flat = jnp.concatenate([now.centre[:0], *(own.ravel() for own in now.multipliers)])
+        return None, jnp.where(jnp.abs(flat) == 1, 0, flat)
+
+    def _warmed(self, first: Iterate, learnt: Learnt) -> Iterate:
+        if not (count := sum(own.size for own in first.multipliers)):
+            return first
+        return first._replace(
+            multipliers=_reshaped([learnt.recalled(count)], first.multipliers),
+            penalty=jnp.where(learnt.total == count, WARM_PENALTY, first.penalty),
+            is_warm=learnt.total == count,
+        )
+
     def _resolution(self, now: Iterate) -> Resolution:
         return Resolution(now.record.threshold, now.sizes_at(now.best), now.max_slopes)
 
@@ -184,15 +202,22 @@ def _inner_step(now: Iterate, answer: Answer, details: Details, context: Context
 def _other_step(now: Iterate, answer: Answer, details: Details, context: Context) -> Iterate:
     """Take in an answer that is no part of an inner solve."""
     record = now.record
+    pairs = zip(now.multipliers, details.multipliers, strict=True)
+    implied = (jnp.where(now.is_warm & (old == 0) & jnp.isfinite(u), u, old) for old, u in pairs)
     started = now._replace(
         query=query_code(Query.SIZE),
+        multipliers=tuple(implied),
         kink_sizes=details.sizes,
         record=record._replace(highest=answer.value + record.highest),
     )
     # How each size would have grown, had the move been as large as x.
     sizes = jnp.where(answer.finite, (details.sizes - now.kink_sizes) / thresholds.FAR, 0)
     sized = now._replace(
-        query=query_code(Query.CENTRE), trial=now.centre, kink_sizes=jnp.fmax(now.kink_sizes, sizes)
+        query=query_code(Query.CENTRE),
+        trial=now.centre,
+        kink_sizes=jnp.fmax(now.kink_sizes, sizes),
+        # With good multipliers the gradient at the start is all but 0, and shows no units.
+        max_slopes=jnp.where(now.is_warm & answer.finite, abs(answer.subgradient), now.max_slopes),
     )
     rise = jnp.where(jnp.isnan(answer.value), jnp.inf, jnp.abs(answer.value - now.best_value))
     measured = now._replace(query=query_code(Query.NEAR), record=record._replace(rise=rise))

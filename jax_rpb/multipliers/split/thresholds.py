@@ -34,7 +34,7 @@ def _least_size(now: Iterate, context: Context) -> Array:
 
 
 def size_point(now: Iterate, context: Context) -> Array:
-    return _beside(now, FAR * now.best, context)
+    return _beside(now, FAR * jnp.where(now.is_warm, now.sizes_at(now.best), now.best), context)
 
 
 def far_point(now: Iterate, context: Context) -> Array:

@@ -103,6 +103,7 @@ class Rewriting:
     def __init__(self, graph: Graph, places: Sequence[int]) -> None:
         self.graph = graph
         self.kinks: dict[Node, Kink] = {}
+        self._written: dict[Node, Kink] = {}
         self.unread: dict[Node, Obstacle] = {}
         self._carries: list[tuple[Node, Node, Use]] = []  # new ones, with the old next values
         self._differentiated: set[Node] = set()  # the first loss's nodes that the second repeats
@@ -120,6 +121,17 @@ class Rewriting:
     @property
     def opaque(self) -> bool:
         return bool(self.unread)
+
+    @functools.cached_property
+    def written(self) -> dict[Node, Kink]:
+        """The kinks of the first loss: smoothed or not, and also under what was left unread."""
+        hidden = ((node, self._spelled(node)) for node in sorted(ancestors(self._kept)))
+        return self._written | {node: kink for node, kink in hidden if isinstance(kink, Kink)}
+
+    def _spelled(self, node: Node) -> Kink | Node | None:
+        if not (node.slopes and node.is_real and node.aval.size):
+            return None
+        return self._branches.get(node) or spellings.spelled(self.graph, node)
 
     def _rewritten(self, root: Node, use: Use = Use.ANY) -> Node:
         """Recursion on a stack of its own, as an unrolled loop is deeper than Python allows."""
@@ -150,15 +162,13 @@ class Rewriting:
             return (yield from self._carried(node, use))
         if (inner := self._idioms.get(node, node)) is not node:
             return self._substituted(node, inner, (yield inner, Use.POWER))
-        found = None
-        if node.slopes and node.is_real and node.aval.size:
-            found = self._branches.get(node) or spellings.spelled(self.graph, node)
-        if isinstance(found, Node):
+        if isinstance(found := self._spelled(node), Node):
             return (yield found, use)
         if found is None:
             return (yield from self._as_it_is(node, use))
         if node in self._idioms or (Use.POWER in use and found.vanishes):
             return (yield from self._unsmoothed(node, found, Use.ANY))
+        self._written[node] = found
         if Use.SIGNED in use:
             if isinstance(found, Choice) or node.exponent is None or operations.is_nonsmooth(node):
                 self.unread[node] = Obstacle.DOMAIN

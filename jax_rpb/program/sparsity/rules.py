@@ -16,6 +16,7 @@ from scipy import sparse
 
 from jax_rpb.program import internals
 from jax_rpb.program.kinks.nodes import CASTS
+from jax_rpb.program.moves import by_numpy, inserted
 
 # Boolean, with a row for each entry of an array and a column for each variable.
 Pattern: TypeAlias = sparse.csr_array
@@ -48,7 +49,7 @@ _ENTRYWISE = CASTS.union(
     ("add", "add_any", "sub", "neg", "mul", "div", "select_n", "real", "imag", "conj", "complex"),
     ("reduce_precision", "name", "reshard", "device_put"),
 )
-_MOVED_BY_JAX = ("pad", "stack", "unstack", "split", "tile")
+_MOVED_BY_JAX = ("pad", "stack", "unstack", "tile")
 _INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}  # operands before indices
 
 
@@ -61,38 +62,10 @@ def _moved(numbers: Any) -> Sources:
     return Sources(np.arange(numbers.size), numbers)
 
 
-def _inserted(array: np.ndarray, axes: Sequence[int], shape: Sequence[int]) -> np.ndarray:
-    """Broadcast to that shape, in which its own axes lie at those places."""
-    others = [axis for axis in range(len(shape)) if axis not in axes]
-    return np.broadcast_to(np.expand_dims(array.transpose(np.argsort(axes)), others), shape)
-
-
 def _summed(numbers: np.ndarray, kept: Sequence[int]) -> Sources:
     """Over all its axes but those, which the result has in that order."""
     totals = _numbered([numbers.shape[axis] for axis in kept])
-    return Sources(_inserted(totals, kept, numbers.shape).ravel(), numbers.ravel())
-
-
-def _by_numpy(name: str, params: Any, numbers: list[np.ndarray]) -> np.ndarray | None:
-    """The commonest moves, for each of which JAX would compile a program."""
-    first = numbers[0]
-    match name:
-        case "squeeze":
-            return first
-        case "reshape":
-            return first.transpose(params["dimensions"] or range(first.ndim))
-        case "transpose":
-            return first.transpose(params["permutation"])
-        case "rev":
-            return np.flip(first, params["dimensions"])
-        case "broadcast_in_dim":
-            return _inserted(first, params["broadcast_dimensions"], params["shape"])
-        case "concatenate":
-            return np.concatenate(numbers, params["dimension"])
-        case "slice":
-            strides = params["strides"] or [1] * first.ndim
-            return first[*map(slice, params["start_indices"], params["limit_indices"], strides)]
-    return None
+    return Sources(inserted(totals, kept, numbers.shape).ravel(), numbers.ravel())
 
 
 def _by_jax(equation: Any, operands: list[Operand], numbers: list[np.ndarray]) -> list[Sources]:
@@ -126,7 +99,7 @@ def _product(params: Any, side: int, numbers: np.ndarray, shape: Sequence[int]) 
     first = len(shape) - len(free) if side else len(batched)
     totals = _numbered([numbers.shape[axis] for axis in (*batched, *free)])
     places = [*range(len(batched)), *range(first, first + len(free))]
-    return _summed(numbers, (*batched, *free))._replace(then=_inserted(totals, places, shape))
+    return _summed(numbers, (*batched, *free))._replace(then=inserted(totals, places, shape))
 
 
 def _windows(
@@ -167,7 +140,7 @@ def _along(numbers: np.ndarray, axes: Sequence[int], shape: Sequence[int]) -> So
     """Each result reads all entries that differ from it only on those axes."""
     kept = [axis for axis in range(numbers.ndim) if axis not in axes]
     totals = _numbered([shape[axis] for axis in kept])
-    return _summed(numbers, kept)._replace(then=_inserted(totals, kept, shape))
+    return _summed(numbers, kept)._replace(then=inserted(totals, kept, shape))
 
 
 def sources_of(
@@ -179,8 +152,8 @@ def sources_of(
     if name in _ENTRYWISE and len(equation.outvars) == 1:
         each = np.stack([np.broadcast_to(numbers[k], shape) for k in tangents])
         return [_summed(each, range(1, each.ndim))]
-    if (moved := _by_numpy(name, params, numbers)) is not None:
-        return [_moved(moved)]
+    if (moved := by_numpy(name, params, numbers)) is not None:
+        return list(map(_moved, moved if equation.primitive.multiple_results else [moved]))
     if name in _MOVED_BY_JAX or name in _INDEXED:
         return _by_jax(equation, operands, numbers)
     if name in ("scatter", "scatter-add", "scatter-sub"):

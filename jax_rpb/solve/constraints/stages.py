@@ -22,7 +22,7 @@ from jax_rpb.solve.step.settings import Settings
 
 T = TypeVar("T")
 _Stages = tuple[Steering, Interim]
-_OF_THE_POINT = ("x", "fun", "aux", "multipliers", "certificate")
+_OF_THE_POINT = ("x", "fun", "aux", "multipliers", "certificate", "_learnt")
 
 
 def _compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -66,7 +66,7 @@ def _certificate(now: Steering, last: Certificate) -> Certificate:
 
 def _bare(stage: Solution) -> Solution:
     """Without the caller's aux, which steering does not read, and would be compiled anew for."""
-    return dataclasses.replace(stage, aux=stage.aux._replace(aux=None))
+    return dataclasses.replace(stage, aux=stage.aux._replace(aux=None), _learnt=None)
 
 
 @jax.tree_util.register_dataclass
@@ -91,7 +91,9 @@ class ExactPenalty(Outer):
 
         def solved(terms: Terms, loop: Loop, stages: _Stages) -> _Stages:
             now, so_far = stages
-            so_far = loop.penalised(terms).run(self.plan, so_far.restarted_at(now.start.x))
+            # What was learnt elsewhere was not of this stage's loss.
+            start = so_far.restarted_at(now.start.x)._replace(warm=None)
+            so_far = loop.penalised(terms).run(self.plan, start)._replace(warm=so_far.warm)
             return _ended(now, _bare(so_far.solution)), so_far
 
         def one_stage(loop: Loop, stages: _Stages) -> _Stages:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax_rpb.solve import results
 from jax_rpb.solve.constraints.penalty import Terms, derived
 from jax_rpb.solve.loops.bar import Bar
 from jax_rpb.solve.plan import Inputs, Interim, Loop, Phase, Plan, Switches, first_settings
+from jax_rpb.solve.rounding import on_kinks
 from jax_rpb.solve.step import wide_carry
 from jax_rpb.solve.step.carry import Carry, Injected, Rows, next_carry
 from jax_rpb.solve.step.handover import resumed
@@ -33,11 +34,14 @@ Note = Callable[[Any], PyTree]
 
 @dataclass(frozen=True)
 class CompiledLoop(Loop):
+    xp: ClassVar[Any] = jnp
+
     oracle: Oracle
     parameters: Parameters
     injected: Injected = None
     bar: Bar | None = None
     note: Note = lambda _: None
+    is_sharded: bool = False  # see `Switches`
     # Under `vmap` every member goes through every branch. One that is idle must hold up no other.
     is_active: Array | bool = True
 
@@ -88,6 +92,10 @@ class CompiledLoop(Loop):
             return goes_on, so_far
 
         return jax.lax.fori_loop(0, len(plan), one_phase, (jnp.ones((), bool), before))[1]
+
+    def run_phase(self, phase: Phase, before: Interim) -> Interim:
+        after = super().run_phase(phase, before)
+        return after.with_fields(_learnt=before.solution._learnt) if self.is_sharded else after
 
     def steps(self, carry: Carry, until: Array | None = None) -> Carry:
         """To the method's end, or to that count of evaluations."""
@@ -141,6 +149,9 @@ class CompiledLoop(Loop):
     def _loss_at(self, x: Array, accuracy: Array | None, before: Interim) -> tuple[Array, PyTree]:
         return self.oracle.loss(x, self.oracle.at_accuracy(self.parameters, accuracy))
 
+    def answer(self, x: Array, before: Interim, settings: Settings) -> tuple[Any, Any, PyTree]:
+        return self.oracle.answer(x, self.parameters)
+
     def _recorded(self, row: Rows, before: Interim) -> Interim:
         nfev = before.solution.nfev
         self._show(nfev + 1, row.history.centre_value, row.history.predicted_decrease)
@@ -176,10 +187,10 @@ def solve(
 ) -> tuple[Solution, PyTree]:
     """The flat solution, and the note on the last phase."""
     x0, bar = oracle.layout.flatten(inputs.x0), Bar() if switches.progress else None
-    loop = CompiledLoop(oracle, parameters, inputs.injected, bar)
-    before = results.before(x0, inputs.plan, oracle).with_fields(
-        aux=numerics.zeros_of(oracle.outputs[2])
-    )
+    loop = CompiledLoop(oracle, parameters, inputs.injected, bar, is_sharded=switches.is_sharded)
+    before = results.before(x0, inputs, oracle)
+    aux, learnt = numerics.zeros_of((oracle.outputs[2], before.solution._learnt))
+    before = before.with_fields(aux=aux, _learnt=learnt)
     if switches.history_rows:
         before = before._replace(
             rows=_no_rows(switches.history_rows, x0, first_settings(inputs.plan))
@@ -188,6 +199,8 @@ def solve(
         loop = dataclasses.replace(loop, note=note)
         before = before._replace(note=first_note)
     after = loop.run(inputs.plan, jax.tree.map(jnp.asarray, before))
+    if not switches.is_sharded:
+        after = on_kinks(loop, oracle, parameters, inputs, after)
     if bar is not None:
         jax.debug.callback(lambda _: bar.close(), after.solution.nfev)  # so that it waits
     return results.flat(after.solution, after.rows), after.note

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
+import numpy as np
 from jax import Array
 
 from jax_rpb.core.wide import WideMethod
@@ -16,15 +17,16 @@ from jax_rpb.program.staging import Loss
 from jax_rpb.solution import PyTree, Solution
 from jax_rpb.solve import results
 from jax_rpb.solve.constraints.penalty import Terms, derived
-from jax_rpb.solve.loops import salvage
+from jax_rpb.solve.loops import background, padding, salvage
 from jax_rpb.solve.loops.bar import Bar
 from jax_rpb.solve.loops.chunks import Chunks
-from jax_rpb.solve.loops.evaluations import Call, SpansDevicesError, on_device
+from jax_rpb.solve.loops.evaluations import Call, Evaluations, Request, SpansDevicesError, on_device
 from jax_rpb.solve.loops.interrupts import DeferredInterrupt
 from jax_rpb.solve.loops.python import PythonLoop, Stepper, stacked
 from jax_rpb.solve.loops.shared_step import SharedSteps, for_sharing
 from jax_rpb.solve.loops.wide_steps import WideSteps
 from jax_rpb.solve.plan import Inputs, Interim, Switches
+from jax_rpb.solve.rounding import on_kinks
 from jax_rpb.solve.step.carry import Rows
 from jax_rpb.solve.step.handover import Handover
 from jax_rpb.solve.step.settings import Settings
@@ -117,6 +119,27 @@ class _PlainLoop(PythonLoop):
             self.record.failed_trial = x
             raise
 
+    def answer(self, x: Array, before: Interim, settings: Settings) -> tuple[Any, Any, PyTree]:
+        """It is padded as the bundle's, so after the bundle it compiles nothing."""
+        self.record.latest, place, layout = (
+            before,
+            self.call.place,
+            (for_sharing(settings) or settings).layout,
+        )
+        types = Request._make((jax.ShapeDtypeStruct((layout.size,), layout.dtype), ()))
+        evaluations = Evaluations(self.call, settings, background.placed(types, place), 0)
+        try:
+            reply = evaluations.at(Request(jax.device_put(padding.vector(x, layout), place), ()))
+        except Exception:
+            self.record.failed_trial = jax.device_put(x, place)
+            raise
+        numbers, dtype = np.asarray(reply.numbers), self.call.loss.program.oracle.outputs[0].dtype
+        return (
+            numbers[0].astype(dtype),
+            numbers[1:][: len(x)].astype(x.dtype),
+            evaluations.aux.get(0),
+        )
+
     def _recorded(self, row: Rows, before: Interim) -> Interim:
         if self.call.keeps_rows:
             self.record.rows.append(row)
@@ -150,12 +173,15 @@ def solve(loss: Loss, inputs: Inputs, switches: Switches) -> Solution | None:
 
     def finished(so_far: Solution) -> Solution:
         rows: Any = jax.device_put(stacked(record.rows), place) if record.rows else None
-        so_far = dataclasses.replace(so_far, _method=jax.device_put(so_far._method, place))
+        so_far = jax.tree.map(
+            lambda a: a if isinstance(a, Array) else jax.device_put(a, place), so_far
+        )
         return results.shaped(results.flat(so_far, rows), oracle)
 
     x0 = inputs.x0 if layout.is_flat else _flatten(layout, inputs.x0)
     try:
-        return finished(loop.run(inputs.plan, results.before(x0, inputs.plan, oracle)).solution)
+        end = loop.run(inputs.plan, results.before(x0, inputs, oracle))
+        return finished(on_kinks(loop, oracle, loss.parameters, inputs, end).solution)
     except SpansDevicesError:
         return None
     except BaseException as stop:

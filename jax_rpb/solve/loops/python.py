@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -31,6 +31,8 @@ class Stepper(Protocol):
 
 class PythonLoop(Loop):
     """A subclass provides the evaluations: of a traced loss, or of black boxes."""
+
+    xp: ClassVar[Any] = np
 
     @abc.abstractmethod
     def _stepper(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_rpb.learnt import NUMBERS, Learnt
 from jax_rpb.program import internals
 from jax_rpb.program.recent import Recent
 from jax_rpb.solution import Solution
@@ -111,8 +112,15 @@ class _Step:
 
 def counts_of(given: Handover) -> Handover:
     """Without what `end` does not read, and would take time to be passed."""
-    unread: dict[str, Any] = dict.fromkeys(("x", "first_start", "decrease", "nit", "budget"))
+    unread: dict[str, Any] = dict.fromkeys(
+        ("x", "first_start", "decrease", "nit", "budget", "warm")
+    )
     return given._replace(**unread)
+
+
+def _resized(learnt: Learnt, size: int, place: Any) -> Learnt:
+    is_same = len(learnt.scales) == NUMBERS + size
+    return learnt if is_same else jax.device_put(learnt.resized(size), place)
 
 
 class SharedSteps:
@@ -123,7 +131,8 @@ class SharedSteps:
         self._call, self._size, place = call, call.loss.program.oracle.layout.size, call.place
         x, first_start = (padding.vector(point, settings.layout) for point in given[:2])
         x = x if place is None else jax.device_put(x, place)
-        given = given._replace(x=x, first_start=first_start)
+        warm = given.warm and _resized(given.warm, settings.layout.size, place)
+        given = given._replace(x=x, first_start=first_start, warm=warm)
 
         value_dtype = call.loss.program.oracle.outputs[0].dtype
         key = (jax.tree.structure(settings), value_dtype, place, jax.default_device.value)
@@ -169,4 +178,7 @@ class SharedSteps:
         flat, decrease = self._step.end(self._packed.arrays, self._given)
         kept = self._evaluations.aux
         aux = kept.get(int(flat.aux)) if kept else None
-        return dataclasses.replace(flat, x=self._unpadded(flat.x), aux=aux), decrease
+        learnt = _resized(flat._learnt, self._size, self._call.place)
+        return dataclasses.replace(
+            flat, x=self._unpadded(flat.x), aux=aux, _learnt=learnt
+        ), decrease

@@ -124,7 +124,12 @@ class WideSteps:
         # Before float64 is enabled, which would change the dtype of a number from Python or NumPy.
         parameters = [p if isinstance(p, Array) else jax.device_put(p, place) for p in parameters]
         given = given if place is None else given._replace(x=jax.device_put(given.x, place))
-        key = (jax.tree.structure(settings), value_dtype, *where, internals.settings_token())
+        key = (
+            jax.tree.structure((settings, given)),
+            value_dtype,
+            *where,
+            internals.settings_token(),
+        )
         with jax.enable_x64(True):
             step: _Step = _cache.find_or_make(
                 key, lambda: _Step(settings, given, value_dtype, place)

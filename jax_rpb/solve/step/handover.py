@@ -1,13 +1,15 @@
-"""What one phase of a solve passes to the next. None of it depends on the method or the loss."""
+"""What one phase of a solve passes to the next."""
 
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.method import Inherited
+from jax_rpb.learnt import Learnt
 from jax_rpb.solution import Solution, by_method
 from jax_rpb.solve.step.settings import Settings
 from jax_rpb.solve.step.state import State, flat_solution, start
@@ -22,6 +24,15 @@ class Handover(NamedTuple):
     nit: Array
     phases: Array  # the evaluations of each method
     budget: Array | int  # of the next phase
+    warm: Learnt | None = None  # from an earlier solve
+
+
+def recalled(settings: Settings, given: Handover) -> Learnt | None:
+    """For a warm start. It is all zeros if another method has learnt it."""
+    if given.warm is None:
+        return None
+    is_own = given.warm.method == settings.method_code
+    return jax.tree.map(lambda part: jnp.where(is_own, part, 0), given.warm)
 
 
 def limited(settings: Settings, given: Handover) -> Settings:
@@ -40,6 +51,8 @@ def resumed(settings: Settings, given: Handover) -> State:
     first_start = state._settings.domain.allowed(jnp.asarray(given.first_start, dtype))
     learnt = Inherited(numerics.size_of(first_start), *map(jnp.asarray, given[2:4]))
     iterate = state._settings.method._inheriting(state._iterate, learnt)
+    if (warm := recalled(settings, given)) is not None:
+        iterate = state._settings.method._warmed(iterate, warm)
     return dataclasses.replace(state, _iterate=iterate, nfev=nfev, nit=jnp.asarray(given.nit))
 
 

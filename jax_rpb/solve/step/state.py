@@ -10,6 +10,7 @@ from jax import Array
 from jax_rpb import numerics
 from jax_rpb.core.method import Iterate
 from jax_rpb.inexactness import Errors, Source
+from jax_rpb.learnt import Learnt
 from jax_rpb.program import devices
 from jax_rpb.solution import PyTree, Solution, Status, by_method, first_status
 from jax_rpb.solve.step.settings import Settings
@@ -122,6 +123,7 @@ def flat_solution(state: State) -> Solution:
         _noise=jnp.stack([jnp.maximum(levels.below, levels.above), levels.grad, levels.radius]),
         _noise_source=jnp.int32(errors.source),
         _findings=jnp.zeros((), jnp.int32),
+        _learnt=Learnt.of(method, now.sizes_at(now.best), *state._settings.method._lessons(now)),
     )
 
 

@@ -13,12 +13,13 @@ from jax import Array
 
 from jax_rpb import numerics
 from jax_rpb.core.wide import WideIterate, WideMethod
+from jax_rpb.learnt import Learnt
 from jax_rpb.program import widening
 from jax_rpb.program.oracle import Oracle, Parameters
 from jax_rpb.solution import Certificate, History, PyTree, Solution, Status, by_method, first_status
 from jax_rpb.solve.constraints.penalty import largest_violation
 from jax_rpb.solve.step.carry import Rows
-from jax_rpb.solve.step.handover import Handover, limited
+from jax_rpb.solve.step.handover import Handover, limited, recalled
 from jax_rpb.solve.step.settings import Settings
 
 
@@ -58,8 +59,10 @@ class WideCarry(NamedTuple):
         row = self.latest.history
         return self.nfev, row.centre_value, row.predicted_decrease
 
+    @numerics.own_arithmetic
     def concluded(self, given: Handover) -> tuple[Solution, Array]:
         best, code, dtype = self.best, self.settings.method_code, self.trial.dtype
+        sizes = self.iterate.sizes[: len(best.x)].astype(dtype)
         solution = Solution(
             x=best.x,
             fun=best.value,
@@ -77,6 +80,7 @@ class WideCarry(NamedTuple):
             _noise=jnp.zeros(3, dtype),
             _noise_source=jnp.zeros((), jnp.int32),
             _findings=jnp.zeros((), jnp.int32),
+            _learnt=Learnt.of(code, sizes, *method_of(self.settings)._lessons(self.iterate)),
         )
         decrease = self.first_value - best.value.astype(dtype)
         return solution, jnp.where(jnp.isfinite(decrease), jnp.maximum(decrease, 0), 0)
@@ -97,7 +101,7 @@ def begun(settings: Settings, given: Handover, value_type: PyTree, aux_types: Py
     settings = limited(settings, given).typed()
     dtype, box = settings.layout.dtype, settings.box
     x0, first_start = (settings.domain.allowed(jnp.asarray(x, dtype)) for x in given[:2])
-    iterate = method_of(settings)._first(x0, box)
+    iterate = method_of(settings)._first(x0, box, recalled(settings, given))
     trial, multipliers = _trial(iterate, settings), iterate.report.multipliers.astype(dtype)
     value, aux = numerics.zeros_of((value_type, aux_types))
     zero, infinite = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
