@@ -24,6 +24,8 @@ from benchmarks.reports import (
     sparse,
     split_alone,
     successes,
+    warm,
+    zeros,
 )
 
 PARTS = {
@@ -61,6 +63,10 @@ PARTS = {
         sparse.growth,
         sparse.sparse_first_call,
         sparse.factorisation,
+        zeros.zeros,
+        warm.restarts,
+        warm.paths,
+        warm.control_loop,
         reliability.starts,
         reliability.units,
         reliability.faults,
