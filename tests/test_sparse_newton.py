@@ -201,6 +201,16 @@ def test_explain_says_when_the_fill_would_pass_the_memory_limit(monkeypatch):
     assert "past the memory limit, and sparse ones would be too full" in found.plan
 
 
+def test_an_image_compiles_newton_only_where_it_is_reached():
+    def loss(x):
+        return jnp.sum(x**2) + jnp.abs(jnp.diff(x, axis=0)).sum() + jnp.abs(jnp.diff(x)).sum()
+
+    image = np.ones((40, 40))
+    assert "goes on to Newton" in rpb.explain(loss, image).plan
+    with jax.enable_x64(False):  # `Newton` alone would bring float64 in
+        assert "f64" not in str(jax.make_jaxpr(lambda x: rpb.minimize(loss, x).x)(image))
+
+
 def test_a_pattern_that_is_too_sparse_hands_over(monkeypatch):
     def without_an_entry(*arguments):
         found = true_pattern(*arguments)

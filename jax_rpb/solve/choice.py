@@ -118,21 +118,15 @@ def _finishing(oracle: Oracle, parameters: Parameters | None, settings: Settings
     return design if fits else "it has kinks that are not plain"
 
 
-def for_derivative(oracle: Oracle, plan: Plan, must_probe: bool) -> tuple[Plan, Newton | None]:
-    """The plan, and the `Newton` whose system gives the derivative, if one does.
-
-    That must be the plan's own, if it has one, since it goes on from that one's state.
-    """
-    main, methods = main_settings(plan), [settings.method for settings in settings_in(plan)]
+def newton_for_derivative(oracle: Oracle, plan: Plan, must_probe: bool) -> Newton | None:
+    """It must be the plan's own, if that has one, since it goes on from that one's state."""
+    main, methods = main_settings(plan), (settings.method for settings in settings_in(plan))
     own = next((method for method in methods if isinstance(method, Newton)), None)
     if own is None:
         design = "it must probe" if must_probe else _finishing(oracle, None, main)
-        return plan, None if isinstance(design, str) else Newton._of(design)
-    if own is not methods[0] and oracle.layout.size > MOST_UNCONSTRAINED:
-        # Where `Split` is likely to finish, products alone are the quicker, and compile far less.
-        return (Phase(first_settings(plan)), *plan[3:]), None
+        return None if isinstance(design, str) else Newton._of(design)
     fits = own is main.method or (not must_probe and own._problem(oracle).epigraph.always_fits)
-    return plan, own if fits else None
+    return own if fits else None
 
 
 def _newton_alone(oracle: Oracle, parameters: Parameters, bundle: Settings, tol: Any) -> Plan:
@@ -198,7 +192,12 @@ def _passed_over(choice: Choice, reason: str) -> Choice:
 
 
 def _unconstrained(
-    oracle: Oracle, parameters: Parameters | None, bundle: Settings, tol: Any, may_be_alone: bool
+    oracle: Oracle,
+    parameters: Parameters | None,
+    bundle: Settings,
+    tol: Any,
+    may_be_alone: bool,
+    is_plain: bool,
 ) -> Choice:
     """By default."""
     others, reason = _first_order(oracle, bundle, None, tol), _reason_for_newton(oracle, bundle)
@@ -211,6 +210,8 @@ def _unconstrained(
     # A first-order step carries a change no further than to the next variable.
     if reason is None and design.structure and design.structure.diameter >= _worth(design):
         reason = "its variables make a long chain"
+    if reason is None and not is_plain and oracle.layout.size > MOST_UNCONSTRAINED:
+        return others  # every phase is compiled, and `Newton` would double that wait for most
     if reason is None:
         return others._replace(plan=_split_then_newton(design, others.plan, tol))
     plan = _newton_first(design, bundle, tol, may_be_alone, lambda: others)
@@ -242,6 +243,7 @@ def plan_for(
     bundle: Settings,
     method: Method[Any] | None,
     tol: Any,
+    is_plain: bool,
     is_convex_in_form: bool,
 ) -> Choice:
     """`method` and `tol` are the caller's. The last is false where a fallback costs nothing."""
@@ -256,7 +258,7 @@ def plan_for(
     if not oracle.is_constrained:
         # A sparse factor would gather x, which the other methods leave sharded.
         known = None if sharding.is_on_a_mesh(x0) else parameters
-        return _unconstrained(oracle, known, bundle, tol, may_be_alone)
+        return _unconstrained(oracle, known, bundle, tol, may_be_alone, is_plain)
     if isinstance(design := _affordable(oracle, parameters, bundle), str):
         return _passed_over(_penalised(oracle, bundle, None, tol, is_first=True), design)
     fallback = functools.partial(_penalised, oracle, bundle, None, tol, is_first=False)

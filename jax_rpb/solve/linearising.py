@@ -157,8 +157,7 @@ def linearised(
 ) -> Linearised:
     main = main_settings(inputs.plan)
     probes = derivative.must_probe(oracle, main.domain, main.noise is not None)
-    plan, method = choice.for_derivative(oracle, inputs.plan, probes)
-    inputs = inputs._replace(plan=plan)
+    method = choice.newton_for_derivative(oracle, inputs.plan, probes)
     if method is not None:
         return _from_newton(method, oracle, parameters, inputs, switches)
     return _without_newton(oracle, parameters, inputs, switches, probes)

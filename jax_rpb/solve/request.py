@@ -94,7 +94,7 @@ def requested(
         sides = [(one.lower is not None, one.upper is not None) for one in stated]
         is_convex = not (is_plain or isinstance(proof, str)) and proof.holds_in_form(sides)
         plan, reason = choice.plan_for(
-            loss, point, settings, method, tol, is_convex_in_form=is_convex
+            loss, point, settings, method, tol, is_plain, is_convex_in_form=is_convex
         )
         has_unread_kinks = choice.misses_kinks(oracle, settings, method)
     learnt = None
