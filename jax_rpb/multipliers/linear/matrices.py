@@ -29,9 +29,6 @@ class Sparse:
     columns: Array
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
-    def __abs__(self) -> "Sparse":
-        return dataclasses.replace(self, values=jnp.abs(self.values))
-
     def __mul__(self, number: Array) -> "Sparse":
         return dataclasses.replace(self, values=self.values * number)
 

@@ -61,7 +61,7 @@ def identified(
 def telling(form: Form, point: Point, modes: Modes) -> Array:
     """The multipliers that x does not imply. A group's only active piece is its largest."""
     is_held = modes.equality & (~form.is_kink | (_counts(form, modes.equality) > 1))
-    if form.constraints - form.stated > ROOM_EACH * form.unknowns / 2:  # a step finds the defects'
+    if form.defects > ROOM_EACH * form.unknowns / 2:  # a step finds the defects'
         is_held &= form.is_bound | form.is_limit | form.is_kink
     return jnp.where(is_held, point.multipliers, 0)
 

@@ -48,9 +48,10 @@ def _sparse(oracle: Oracle, parameter: Callable[[int], Any], limit: Cost) -> Des
     tally.add(symbolic.products, prices[1])
 
     structure = Structure.of(patterns, problem.has_vjp, entries, symbolic)
+    each_pass = cost.of_pass(problem).step
     for colouring in (structure.jacobian, structure.hessian):
         for count, length in zip(colouring.counts, colouring.shape, strict=True):
-            tally.add(count, Cost(cost.of_pass(problem).step, 16 * length))
+            tally.add(count, Cost(each_pass, 16 * length))
     return Design(problem, structure, tally.total)
 
 

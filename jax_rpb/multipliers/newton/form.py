@@ -172,6 +172,11 @@ class Form:
         """The variables that links tie to levels."""
         return slice(self.size - 1 - self.links, self.size - 1)
 
+    @property
+    def defects(self) -> int:
+        """How many of the constraints tie the lifted states."""
+        return self.constraints - self.stated
+
     @functools.cached_property
     def is_stated(self) -> np.ndarray:
         """Among the constraints. Only these are relaxed in restoration."""
@@ -187,6 +192,7 @@ class Form:
 
     @functools.cached_property
     def is_limit(self) -> np.ndarray:
+        """Of a stated constraint."""
         return self._sides_where(False, True)
 
     @functools.cached_property

@@ -164,7 +164,7 @@ class Problem:
             for pair, size in zip((box, None, limits), sizes, strict=True):
                 limit = None if pair is None else pair[side]
                 parts.append(jnp.full(size, absent) if limit is None else sign * limit)
-            parts.append(jnp.zeros(form.constraints - form.stated))
+            parts.append(jnp.zeros(form.defects))
         return jnp.concatenate(widening.widened(parts))
 
     def limits(self, parameters: Parameters, box: Box | None) -> Array:

@@ -53,8 +53,8 @@ def _flat_directions(system: System) -> Array | None:
         # With equalities no stiffer than the loss, rounding does not hide a small curvature.
         soft = jnp.ones_like(usual[0])
         left = reduction_of(form, at, stiffness_of(form, at, soft), soft)
-        # What did not read the operand, XLA would lift out of `when` and always run.
         rows = Rows.of(form, left, densified(matrices.jacobian))
+        # What did not read the operand, XLA would lift out of `when` and always run.
         hessian = densified(matrices.hessian) + zeros
         matrix = rows.matrix(left, hessian) + jnp.diag(left.diagonal)
 

@@ -51,7 +51,7 @@ def _loss_terms(form: Form, model: Model, at: Assessed) -> Array:
 def _true_sizes(form: Form, model: Model, at: Assessed) -> Array:
     """Of the constraints as they were written, where a lifted value is a sum of many terms."""
     sizes = form.parted(at.strict.conditions)[0][:, form.size :]
-    if not (defects := form.constraints - form.stated) or not form.stated:
+    if not (defects := form.defects) or not form.stated:
         return sizes
     own = sizes[0, form.stated :] + (at.scale.primal * at.scale.units)[form.unknowns :][:defects]
     terms = jnp.pad(own, (form.unknowns, form.size - form.unknowns - defects))

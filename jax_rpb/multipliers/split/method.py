@@ -41,9 +41,8 @@ from jax_rpb.program.oracle import Oracle, Parameters
 MATRIX_SIZE, PAIRS_SIZE = 1_000_000, 65_000
 FEWEST_PAIRS, MOST_PAIRS = 3, 32  # on an image, three serve as well as ten
 LEAST_PADDED_MULTIPLIERS, LEAST_PADDED_KINKS = 4096, 16  # so few cost a step next to nothing
-WARM_PENALTY = (
-    3.0  # an earlier solve's last is too large for x to move, and would grow along a path
-)
+# An earlier solve's last penalty is too large for x to move, and would grow along a path.
+WARM_PENALTY = 3.0
 DEFAULT_TOL = 1e-8
 LEAST_TOL = 32.0  # roundings. The multipliers magnify rounding, so the last digit comes slowly
 

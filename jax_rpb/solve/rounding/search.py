@@ -7,10 +7,10 @@ evaluation at the point and one beyond the ties give the slope and the jump.
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jax_rpb import numerics
-from jax_rpb.learnt import NUMBERS
 from jax_rpb.program.constraints import Outputs
 from jax_rpb.program.kinks.obstacles import attempted
 from jax_rpb.program.kinks.ties import tie_reader
@@ -61,11 +61,11 @@ class _Search:
         xp, solution, eps = at.xp, end.solution, first_settings(plan).layout.eps
         assert solution._learnt is not None
         self._at, self._plan, self._solution = at, plan, solution
-        self._method, scales = map(xp.asarray, (solution._learnt.method, solution._learnt.scales))
-        self._gaps = at.relative_gaps(padded(xp, scales[NUMBERS:]))
+        learnt = jax.tree.map(xp.asarray, solution._learnt)
+        self._method, self._gaps = learnt.method, at.relative_gaps(padded(xp, learnt.sizes))
 
         self._accuracy = accuracy = _accuracy(xp, plan, self._method)
-        self._is_exact = (self._method == method_code("Newton")) & (scales[0] > 0)
+        self._is_exact = (self._method == method_code("Newton")) & (learnt.numbers[0] > 0)
         reaches = xp.minimum(xp.stack([k * accuracy**power for k, power in REACHES]), LONGEST_REACH)
         self._reaches = xp.maximum(xp.where(self._is_exact, EXACT, reaches), ROUNDINGS * eps)
 

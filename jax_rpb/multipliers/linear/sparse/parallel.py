@@ -13,8 +13,6 @@ from jax_rpb.multipliers.linear.matrices import added, taken
 from jax_rpb.multipliers.linear.sparse.pivots import guarded
 from jax_rpb.multipliers.linear.sparse.symbolic import Symbolic
 
-BYTES_EACH_PRODUCT = 80  # to make its plan
-
 
 def _heights(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
     """Of each column, from the entries below the diagonal."""
