@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from jax_rpb import interop as interop
     from jax_rpb import plot as plot
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Adaptive",
     "Classic",

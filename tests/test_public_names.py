@@ -5,6 +5,7 @@ The sizes and dtypes are those of the manual's examples, so that a whole run com
 
 import ast
 import dataclasses
+import importlib.metadata
 import inspect
 from pathlib import Path
 
@@ -130,6 +131,10 @@ def test_ask_and_tell_with_a_saved_state():
     while not state.done:
         state = rpb.step(state, *oracle(state.trial, 3.0))
     assert_allclose(state.solution.x, 3, atol=1e-5)
+
+
+def test_the_version_is_the_installed_one():
+    assert rpb.__version__ == importlib.metadata.version("jax_rpb")
 
 
 def test_optax():
