@@ -1,11 +1,14 @@
-"""Print the tables of docs/benchmarks.md. All times are compared within one run."""
+"""Measure the figures of docs/benchmarks.md. All times are compared within one run."""
 
 import argparse
 import os
 import platform
+import subprocess
+from pathlib import Path
 
 import jax
 
+from benchmarks.headline import headline
 from benchmarks.reports import (
     black_boxes,
     compare,
@@ -24,6 +27,7 @@ from benchmarks.reports import (
     sparse,
     split_alone,
     successes,
+    wait,
     warm,
     zeros,
 )
@@ -31,6 +35,7 @@ from benchmarks.reports import (
 PARTS = {
     part.__name__: part
     for part in (
+        wait.wait,
         compare.standard,
         compare.held_out,
         compare.large,
@@ -89,19 +94,31 @@ PARTS = {
 }
 
 
+def _commit() -> str:
+    command = ["git", "describe", "--always", "--dirty= with changes", "--exclude=*"]
+    try:
+        return subprocess.check_output(command, cwd=Path(__file__).parent, text=True).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-    chosen = parser.parse_args().parts or list(PARTS)
-    if unknown := [name for name in chosen if name not in PARTS]:
+    words = f"any of {', '.join(PARTS)}; or all, for hours. By default, the README's figures"
+    parser.add_argument("parts", nargs="*", help=words)
+    chosen = parser.parse_args().parts
+    if unknown := [name for name in chosen if name not in (*PARTS, "all")]:
         parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
     jax.config.update("jax_enable_x64", True)
     print(
-        f"JAX {jax.__version__}, Python {platform.python_version()}, "
+        f"Commit {_commit()}, JAX {jax.__version__}, Python {platform.python_version()}, "
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores ({platform.machine()})"
     )
-    for name in chosen:
-        PARTS[name]()
+    if not chosen:
+        headline()
+    for name in PARTS if "all" in chosen else chosen:
+        if figures := PARTS[name]():
+            print("", *figures, sep="\n")
         jax.clear_caches()  # a process can map only so many compiled programs
 
 

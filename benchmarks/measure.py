@@ -7,10 +7,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+RESULTS = Path(__file__).parent / "results"
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -35,7 +38,7 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return jax.block_until_ready(call()), time.perf_counter() - start
 
 
-def in_a_fresh_process(module: str, *job: Any, cache: str = "") -> list[float]:
+def in_a_fresh_process(module: str, *job: Any, cache: str = "") -> list[Any]:
     """What `python -m module job` prints, in float32 and with no disk cache but the one given."""
     settings = {
         "JAX_ENABLE_X64": "0",
@@ -64,3 +67,9 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
     print(f"\n### {title}\n")
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(cell, row)) + " |", flush=True)
+
+
+def saved(figure: Any, name: str) -> None:
+    RESULTS.mkdir(exist_ok=True)
+    figure.savefig(RESULTS / name, dpi=110)
+    print(f"\nThe picture is in {RESULTS / name}")

@@ -63,7 +63,7 @@ def cvxpylayers(name: str, data: Data, expected: np.ndarray) -> Result:
         return Result()
     problem, x, parameters = differentiated.conic_form(name, data)
     used = [any(one is other for other in problem.parameters()) for one in parameters]
-    layer = CvxpyLayer(problem, list(itertools.compress(parameters, used)), [x])
+    layer = CvxpyLayer(problem, list(itertools.compress(parameters, used)), [x], solver="DIFFCP")
 
     def gradient(solver: str, mode: str, tol: float) -> Array:
         options = {

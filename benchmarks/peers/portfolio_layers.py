@@ -79,7 +79,7 @@ def _cvxpylayers(solver: str, mode: str, tol: float) -> Gradient:
     risk = cp.sum_squares(np.linalg.cholesky(RISK.astype(float)).T @ weights) / 2
     loss = risk - forecast @ weights + TURNOVER * cp.norm1(weights - held)
     problem = cp.Problem(cp.Minimize(loss), [cp.sum(weights) == 1, weights >= 0, weights <= CAP])
-    layer = CvxpyLayer(problem, [forecast, held], [weights])
+    layer = CvxpyLayer(problem, [forecast, held], [weights], solver="DIFFCP")
     options = {"solve_method": solver, "mode": mode, **dict.fromkeys(CONIC_SOLVERS[solver], tol)}
 
     def solve(forecasts: Array, holdings: Array) -> Array:

@@ -177,8 +177,8 @@ def optimistix_bfgs(case: Case, target: float) -> Run:
 
 
 SIDE_BY_SIDE: dict[str, Callable[[Case, float], Run]] = {
-    "jax_rpb": ours,
-    "jax_rpb outside jit": functools.partial(ours, jit=False),
+    "jax_rpb": functools.partial(ours, jit=False),
+    "jax_rpb under jit": ours,
     "Wolfe BFGS": _on_host(_wolfe_bfgs),
     "SciPy BFGS": _scipy("BFGS", gtol=0, maxiter=BUDGET),
     "SciPy L-BFGS-B": _scipy("L-BFGS-B", ftol=0, gtol=0, maxiter=BUDGET),

@@ -1,25 +1,25 @@
 """Evaluations and time to within 1e-4, beside other solvers."""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import jax_rpb as rpb
-from benchmarks.measure import fastest, geometric_mean, table
+from benchmarks.measure import fastest, geometric_mean, saved, table
 from benchmarks.peers import unconstrained
 from benchmarks.problems import suite
 
 GAP = 1e-4
 LARGE_BUDGET = 10_000  # as the recorded peers had at n = 1000
-RESULTS = Path(__file__).parents[1] / "results"
 
 Counts = dict[str, np.ndarray]  # by solver, one entry for each case
 
 
-def _side_by_side(cases: list[suite.Case], solvers: list[str]) -> tuple[Counts, Counts]:
-    """Evaluations, and warm seconds."""
+def _side_by_side(
+    cases: list[suite.Case], solvers: list[str], is_timed: bool = True
+) -> tuple[Counts, Counts]:
+    """Evaluations, and warm seconds, which are infinite where they were not taken."""
     counts, times = [], []
     for case in cases:
         with warnings.catch_warnings():
@@ -28,7 +28,10 @@ def _side_by_side(cases: list[suite.Case], solvers: list[str]) -> tuple[Counts, 
             counts.append(np.array([run() for run in runs], float))
             solved = np.isfinite(counts[-1])
             times.append(np.full(len(runs), np.inf))
-            times[-1][solved] = fastest([r for r, ok in zip(runs, solved, strict=True) if ok], 15)
+            if is_timed:
+                times[-1][solved] = fastest(
+                    [r for r, ok in zip(runs, solved, strict=True) if ok], 15
+                )
     return tuple(dict(zip(solvers, np.transpose(rows), strict=True)) for rows in (counts, times))
 
 
@@ -63,21 +66,20 @@ def _profile(counts: Counts) -> None:
     axes.set(xscale="log", xlim=(1, 200), ylim=(0, 1.02), ylabel="share of the 38 problems")
     axes.set_xlabel("evaluations to within 1e-4, as a multiple of the best solver's")
     figure.legend(loc="outside right center", frameon=False)
-    RESULTS.mkdir(exist_ok=True)
-    figure.savefig(RESULTS / "profile.png", dpi=110)
-    print(f"\nThe performance profile is in {RESULTS / 'profile.png'}")
+    saved(figure, "profile.png")
 
 
-def standard() -> None:
+def standard() -> list[str]:
     cases, recorded = suite.the_38(), suite.recorded()
-    counts, times = _side_by_side(cases, list(unconstrained.SIDE_BY_SIDE))
+    solvers = [name for name in unconstrained.SIDE_BY_SIDE if not name.endswith("under jit")]
+    counts, _ = _side_by_side(cases, solvers, is_timed=False)
     for name, key in (("MPBNGC at its best", "mpbngc_at_its_best"), ("LMBM", "lmbm")):
         counts[f"{name} (recorded)"] = np.array([recorded[key][c.name] for c in cases])
     rows = zip(
         [c.name for c in cases], *(column.tolist() for column in counts.values()), strict=True
     )
     table("Evaluations to within 1e-4", ["problem", *counts], rows)
-    _summary("The 38, in geometric mean over the problems that both solve", counts, times)
+    _summary("The 38, in geometric mean over the problems that both solve", counts, {})
     ends = [rpb.minimize(case.fun, case.x0) for case in cases]
     table(
         "The 38, run to their own end",
@@ -91,13 +93,18 @@ def standard() -> None:
             ]
         ],
     )
-    _profile({name: row for name, row in counts.items() if not name.endswith("outside jit")})
+    _profile(counts)
+    ours, theirs = counts["jax_rpb"], counts["MPBNGC at its best (recorded)"]
+    return [
+        f"We solve {np.isfinite(ours).sum()} of {len(cases)} standard problems, in "
+        f"{geometric_mean(ours / theirs):.2f} of MPBNGC's evaluations."
+    ]
 
 
 def held_out() -> None:
     groups = {"Tuned functions at another size": suite.resized(), "New fits": suite.fits()}
     for title, cases in groups.items():
-        _summary(title, *_side_by_side(cases, ["jax_rpb", "jax_rpb outside jit", "Wolfe BFGS"]))
+        _summary(title, *_side_by_side(cases, ["jax_rpb", "jax_rpb under jit", "Wolfe BFGS"]))
 
 
 def large() -> None:

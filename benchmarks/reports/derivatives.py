@@ -1,6 +1,7 @@
 """How right the derivatives of a solve are, and what they cost."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -31,17 +32,22 @@ def _tally(errors: np.ndarray, limit: float) -> list[Any]:
     return cells
 
 
-def jacobians() -> None:
+def jacobians(dtypes: Iterable[str] = WRONG) -> list[str]:
     counts = ("wrong", "refused", "largest error")
     header = ["problem", "cases", *(f"{of}: {count}" for of in ("x", "fun") for count in counts)]
-    for dtype, limit in WRONG.items():
-        found = {}
+    totals = []
+    for dtype in dtypes:
+        found, limit = {}, WRONG[dtype]
         for name in differentiated.NAMES:
             found[name] = differentiated.errors(name, SEEDS, dtype)
             jax.clear_caches()
         found["all"] = np.concatenate(list(found.values()))
         rows = ([name, *_tally(errors, limit)] for name, errors in found.items())
         table(f"Derivatives in {dtype}, where an error above {limit:g} is wrong", header, rows)
+        errors = found["all"]
+        wrong, refused = (np.any(cases, 1).sum() for cases in (errors > limit, np.isnan(errors)))
+        totals.append(f"in {dtype} {wrong} are wrong and {refused} refused")
+    return [f"Of {len(errors):,} derivatives through a solve, {'; '.join(totals)}."]
 
 
 def _gradient_row(name: str, n: int) -> list[Any]:

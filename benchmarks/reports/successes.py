@@ -52,7 +52,7 @@ def endings(
         yield Ending(one.hardship, success and good, success and not good, int(solution.nfev))
 
 
-def _report(title: str, family: ModuleType, counts: dict[int, int]) -> None:
+def _report(title: str, family: ModuleType, counts: dict[int, int]) -> list[Ending]:
     """Each driver has seeds of its own."""
     found: dict[tuple[str, Any], list[Ending]] = collections.defaultdict(list)
     drivers = enumerate((by_minimize, by_ask_and_tell))
@@ -73,10 +73,15 @@ def _report(title: str, family: ModuleType, counts: dict[int, int]) -> None:
         ["", *(f"{np.dtype(dtype).name} {name}" for dtype in DTYPES for name in columns)],
         ([name, *(c for dtype in DTYPES for c in cells(found[name, dtype]))] for name in names),
     )
+    return [ending for dtype in DTYPES for ending in found["all", dtype]]
 
 
-def hardships() -> None:
-    _report("The planted problems", planted, {3: 720, 12: 272, 300: 8})
+def hardships() -> list[str]:
+    runs = _report("The planted problems", planted, {3: 720, 12: 272, 300: 8})
+    true, false = sum(run.true for run in runs), sum(run.false for run in runs)
+    return [
+        f"Of {len(runs):,} hard cases, {true:,} end in a true success and {false} in a false one."
+    ]
 
 
 def faint() -> None:
