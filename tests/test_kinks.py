@@ -150,6 +150,8 @@ SMOOTH = {
     "huber": lambda x: optax.huber_loss(x, SIGNS, delta=0.7),
     "sigmoid entropy": lambda x: optax.sigmoid_binary_cross_entropy(x, SIGNS > 0),
     "entropy by hand": lambda x: jnp.maximum(x, 0) - x * SIGNS + jnp.log1p(jnp.exp(-abs(x))),
+    "masked logsumexp": lambda x: jax.nn.logsumexp(table(x), 1, where=table(X) > 0, keepdims=True),
+    "mapped logsumexp": lambda x: jax.vmap(jax.nn.logsumexp, 1)(table(x)),
     "softmax entropy": lambda x: optax.softmax_cross_entropy_with_integer_labels(table(x), LABELS),
     "softmax": lambda x: jax.nn.softmax(x) * SIGNS,
     "log_cosh": optax.log_cosh,

@@ -130,7 +130,7 @@ class _Inliner:
         """Its results, if what is inside it can go into the graph."""
         name, params, body = equation.primitive.name, equation.params, jaxprs.body(equation)
         varies = any(operand.varies for operand in operands)
-        if name in jaxprs.CALLS:
+        if name in jaxprs.CALLS or (name in jaxprs.CUSTOM_RULES and library.is_logsumexp(body)):
             return self.inline(body, operands)
         if name in jaxprs.CUSTOM_RULES:
             names = _names(body)

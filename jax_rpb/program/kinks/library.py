@@ -19,7 +19,14 @@ _SMOOTH: dict[str, Callable[..., Any]] = {
     "softmax": lambda z: jax.nn.softmax(z),
     "masked softmax": lambda z: jax.nn.softmax(z, where=jnp.isfinite(z)),
 }
-_known_smooth = weakref.WeakKeyDictionary[Any, str | None]()  # by the body of a call
+# Later versions of JAX put a rule around these. Their own slopes are right, and can be read.
+_LOGSUMEXP: dict[str, Callable[..., Any]] = {
+    "plain": lambda z: jax.nn.logsumexp(z),
+    "weighted": lambda z: jax.nn.logsumexp(z, b=z),
+    "masked": lambda z: jax.nn.logsumexp(z, where=jnp.isfinite(z)),
+    "both": lambda z: jax.nn.logsumexp(z, b=z, where=jnp.isfinite(z)),
+}
+_known_rules = weakref.WeakKeyDictionary[Any, str | None]()  # by the body of a call
 _known_hypot = weakref.WeakKeyDictionary[Any, bool]()
 
 # For each axis of a value, the (operand, axis) pairs of the enclosing call that run along it.
@@ -30,8 +37,8 @@ def _traced(function: Callable[..., Any], dtype: Any, count: int = 1) -> Any:
     return jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((2,), dtype)] * count)
 
 
-def _smooth_bodies(dtype: Any) -> Iterable[tuple[str, Any]]:
-    for name, function in _SMOOTH.items():
+def _bodies(dtype: Any) -> Iterable[tuple[str, Any]]:
+    for name, function in (_SMOOTH | _LOGSUMEXP).items():
         try:
             traced = _traced(function, dtype)
         except (TypeError, ValueError):  # not for this dtype
@@ -41,14 +48,22 @@ def _smooth_bodies(dtype: Any) -> Iterable[tuple[str, Any]]:
             yield name, jaxprs.body(rule)
 
 
+def _name_of(body: Any) -> str | None:
+    if body not in _known_rules:
+        dtypes = [v.aval.dtype for v in jaxprs.opened(body).outvars]
+        known = _bodies(dtypes[0]) if len(dtypes) == 1 else ()
+        same = (name for name, other in known if expressions.are_one_formula(body, other))
+        _known_rules[body] = next(same, None)
+    return _known_rules[body]
+
+
 def smooth_function(body: Any) -> str | None:
     """Its name, if this is the body of one of JAX's custom rules for a smooth function."""
-    if body not in _known_smooth:
-        dtypes = [v.aval.dtype for v in jaxprs.opened(body).outvars]
-        known = _smooth_bodies(dtypes[0]) if len(dtypes) == 1 else ()
-        same = (name for name, other in known if expressions.are_one_formula(body, other))
-        _known_smooth[body] = next(same, None)
-    return _known_smooth[body]
+    return name if (name := _name_of(body)) in _SMOOTH else None
+
+
+def is_logsumexp(body: Any) -> bool:
+    return _name_of(body) in _LOGSUMEXP
 
 
 def _sources(program: Any, operands: Sequence[_Sources]) -> list[_Sources]:
