@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from numpy.testing import assert_allclose
 
 import jax_rpb as rpb
@@ -137,6 +137,8 @@ def test_flax_serialises_the_state():
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_an_nnx_optimiser_trains(compiled):
+    # It leans on JAX's internals, so it may not import until Flax has caught up with a new JAX.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     optimiser = nnx.Optimizer(model, optax_bundle(), wrt=nnx.Param)
     inputs = np.random.default_rng(0).normal(size=(9, 2))

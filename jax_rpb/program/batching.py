@@ -32,10 +32,10 @@ def sequentially(solve: Callable[..., T], *args: Any, targets: int = 0) -> T:
     if not _on_one_cpu():
         return solve(*args)
     traced, shapes = jax.make_jaxpr(solve, return_shape=True)(*args)
-    program, count = traced.jaxpr, len(traced.consts)  # the rule must not keep those alive
+    program = jaxprs.with_constants_as_inputs(traced)
 
     def plain(leaves: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(program, leaves[:count], *leaves[count:])
+        return jax.core.eval_jaxpr(program, [], *leaves)
 
     one = custom_vmap(plain)
 

@@ -27,6 +27,12 @@ def opened(program: Any) -> Any:
     return getattr(program, "jaxpr", program)
 
 
+def with_constants_as_inputs(traced: Any) -> Any:
+    """They come first. They may be tracers, which a program that is kept must not hold."""
+    program = opened(traced)
+    return program.replace(constvars=[], invars=[*program.constvars, *program.invars])
+
+
 def _nested(equation: Any) -> Iterator[Any]:
     for value in equation.params.values():
         for inner in value if isinstance(value, tuple) else (value,):

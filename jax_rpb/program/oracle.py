@@ -211,9 +211,7 @@ def trace_as_written(
         ) from error
     if found[0] != axes:  # else the gradient would be summed over the devices
         return trace_as_written(fun, types, form, found[0])
-    # The constants become arguments: they may be tracers, and the program outlives their trace.
-    program = traced.jaxpr
-    program = program.replace(constvars=[], invars=[*program.constvars, *program.invars])
+    program = jaxprs.with_constants_as_inputs(traced)
     if axes:
         _refuse_collectives(program, axes)
     accuracy = len(program.invars) - 2 if form.on_demand else None
