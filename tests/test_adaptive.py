@@ -24,6 +24,7 @@ def test_the_38():
     assert sum(end.success for end in ends) >= 36
 
 
+@pytest.mark.slow
 def test_the_small_ones_in_float32(float32):
     cases = [case for case in suite.the_38() if case.x0.size <= 10]
     for case in cases:
@@ -133,6 +134,7 @@ def test_unscaled_regression_matches_an_lp(data, quantile, dtype):
     )
 
 
+@pytest.mark.slow
 def test_a_fit_to_raw_cubic_features_is_solved_or_no_success():
     features, targets = load_diabetes(return_X_y=True, scaled=False)
     i, j = np.triu_indices(10)
@@ -144,6 +146,7 @@ def test_a_fit_to_raw_cubic_features_is_solved_or_no_success():
     assert gap < (1e-6 if solution.success else 1e-2)
 
 
+@pytest.mark.slow
 def test_the_osqp_route(dtype):
     problem = rpb.problems.get("maxquad")
     solution = rpb.minimize(problem.fun, problem.x0, method=rpb.Adaptive(qp="box_osqp"))
@@ -151,12 +154,14 @@ def test_the_osqp_route(dtype):
     assert abs(solution.fun - problem.f_best) < (1e-6 if dtype == np.float64 else 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chained_lq", "chained_crescent_1", "brown_2"])
 def test_a_thousand_variables(name):
     case = suite.case(name, 1000)
     assert case.gap(suite.solve(case, max_evals=400).fun) < 1e-4
 
 
+@pytest.mark.slow
 def test_inner_products_do_not_drift():
     """They are kept up to date through merges, moves of the centre, and dilations."""
     goal = np.random.default_rng(0).normal(size=100)

@@ -85,6 +85,7 @@ def test_a_parabola(bounds, answer, dtype):
     assert_allclose(solution.x, dtype(answer), rtol=1e-3 * (answer == 1))
 
 
+@pytest.mark.slow
 def test_probes_and_injected_noise_stay_inside():
     seen = []
 
@@ -101,6 +102,7 @@ def test_probes_and_injected_noise_stay_inside():
     assert np.max(seen) == 1
 
 
+@pytest.mark.slow
 def test_a_pytree_takes_a_prefix_and_keeps_its_dtypes():
     def loss(p):
         return l1(p["a"][0], 5) + l1(p["a"][1], -5) + jnp.abs(p["z"] - 2j) ** 2
@@ -127,6 +129,7 @@ def test_ask_and_tell_and_a_saved_state():
     assert_same_leaves(rpb.step(restored, *oracle(restored.trial)), second)
 
 
+@pytest.mark.slow
 def test_a_batch_of_bounds_and_one_that_leaves_no_point():
     goal = jnp.arange(float(N))
     solve = jax.jit(jax.vmap(lambda top: rpb.minimize(l1, 0 * goal, goal, bounds=(0.5, top))))
@@ -143,6 +146,7 @@ def test_new_bounds_do_not_compile():
     assert not found
 
 
+@pytest.mark.slow
 @METHODS
 def test_many_variables(method):
     goal = np.random.default_rng(0).normal(size=3000)

@@ -43,6 +43,7 @@ def projection(fun, radius):
     return np.maximum(GOAL - shrinkage, 0), shrinkage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hs32", "hs46", "hs63", "hs71", "hs78", "hs106"])
 def test_hock_and_schittkowski(name):
     problem = next(p for p in hock_schittkowski.problems() if p.name == name)
@@ -59,6 +60,7 @@ def ten_of(family):
     return [random_programs.draw(family + count * turn) for turn in range(10)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [0, 5])
 def test_random_convex_problems_end_as_a_conic_solver_says(family, dtype):
     cases = ten_of(family)
@@ -119,6 +121,7 @@ def test_a_loss_that_is_unbounded_within_the_constraints(lower, method, dtype):
     assert solution.status == rpb.Status.UNBOUNDED
 
 
+@pytest.mark.slow
 @ROUTES
 def test_repeated_idle_and_empty_constraints_change_nothing(method):
     answer, multiplier = projection(disc, 1)
@@ -154,6 +157,7 @@ def test_the_least_violation_is_in_the_constraints_own_units():
     assert_allclose([solution.x[0], solution.violation], 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [disc, diamond])
 def test_a_batch_of_limits_under_jit(fun):
     def solve(radius):
@@ -215,6 +219,7 @@ def test_the_budget_holds(fun, budget):
     assert_allclose(solution.fun, distance(solution.x))
 
 
+@pytest.mark.slow
 def test_split_takes_a_large_problem_with_complex_variables():
     rng = np.random.default_rng(0)
     goal = rng.normal(size=80) + 1j * rng.normal(size=80)
@@ -244,6 +249,7 @@ def test_split_takes_a_large_smooth_loss_with_one_equality():
     assert_allclose(solution.multipliers[0], 1600, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_noise():
     noisy = rpb.perturb(distance, rpb.Noise(1e-3, 1e-3), jax.random.key(0))
     solution = rpb.minimize(noisy, np.zeros(2), constraints=rpb.Constraint(disc, upper=1))

@@ -19,6 +19,7 @@ from jax_rpb.derivative import Validity, raising_where_known_to_fail
 from tests.helpers import l1, least_deviations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "precision"),
     [("l1_ball", np.float64), ("portfolio", np.float32)],
@@ -210,6 +211,7 @@ def test_an_l1_fit_on_raw_features(dtype):
         assert relative_error(found, by_targets(rows, targets)) < accuracy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, rpb.Classic()], ids=["default", "Classic"])
 def test_a_loose_solve_still_gets_the_right_derivative(method):
     rng = np.random.default_rng(0)
@@ -227,6 +229,7 @@ def test_an_unconverged_solve_raises():
         slopes(fit(5), max_evals=2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_float32_on_steep_kinks():
     """`20 * (abs(x.sum() - 1) + relu(-x).sum())` is an exact penalty for the simplex."""
@@ -264,6 +267,7 @@ def test_optax_tunes_a_lasso_to_what_a_grid_finds():
     assert float(np.exp(log_penalty)) == pytest.approx(best, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_float32_on_a_cone():
     def solve(goal):
@@ -326,6 +330,7 @@ def test_a_refusal_of_x_raises_only_if_x_is_used():
             transform(lambda goal: solve(goal).x)(0.5)
 
 
+@pytest.mark.slow
 def test_a_stall_on_wrong_subgradients_has_no_derivative():
     def solve(goal):
         def loss(x):
@@ -364,6 +369,7 @@ def test_refuses_clearly(message):
         REFUSED[message]()
 
 
+@pytest.mark.slow
 def test_an_undifferentiated_solve_pays_nothing_and_memory_ignores_the_budget():
     def lowered(transform, max_evals):
         def solve(goal):
@@ -378,6 +384,7 @@ def test_an_undifferentiated_solve_pays_nothing_and_memory_ignores_the_budget():
     assert "12345x" not in with_derivative
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_rule_that_drops_the_slopes_at_a_root_does_not_drop_its_derivative():
     @jax.custom_jvp

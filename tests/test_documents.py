@@ -31,8 +31,13 @@ def cells(path, kind):
     return [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == kind]
 
 
+def with_its_tier(page):
+    is_slow = page.name in ("derivatives.md", "interop.md")
+    return pytest.param(page, marks=[pytest.mark.slow] * is_slow, id=page.name)
+
+
 @pytest.mark.usefixtures("as_a_reader_starts")
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [with_its_tier(page) for page in PAGES if examples(page)])
 def test_examples_print_what_their_comments_say(page, capsys):
     source = "\n".join(examples(page))
     exec(source, {})
@@ -80,6 +85,7 @@ def test_a_broken_link_is_found(tmp_path):
     assert broken_links(page) == ["#comment", "page.md#hard", "no.md"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("as_a_reader_starts")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks_are_committed_with_outputs_and_run_without_warnings(path, capfd):
@@ -98,6 +104,7 @@ def test_notebooks_are_committed_with_outputs_and_run_without_warnings(path, cap
     assert not re.search(r"\bnan\b", printed.out)
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_the_progress_bar_as_a_widget_and_results_as_tables():
     code = (
         "import jax_rpb as rpb\n"

@@ -81,6 +81,7 @@ def test_each_method_meets_the_levels_and_keeps_a_small_gap(method, dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", penalised.KINDS)
 def test_the_zeros_are_those_of_a_solver_for_that_penalty(make, dtype):
     for seed in range(2):
@@ -102,6 +103,7 @@ def test_a_concave_penalty_and_one_that_zeroes_everything():
         assert_allclose(x, 1.5 * shrunk(GOAL, weight), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_fused_runs_under_jit_and_vmap_take_their_bound(float32):
     def fused(goal):
         loss = lambda x: jnp.sum((x - goal) ** 2) / 2 + jnp.abs(jnp.diff(x)).sum()  # noqa: E731
@@ -114,6 +116,7 @@ def test_fused_runs_under_jit_and_vmap_take_their_bound(float32):
     assert x[0, 3] == np.float32(4.1)
 
 
+@pytest.mark.slow
 def test_constraints_stay_met():
     """The first entry must be a little above 0, and a step to 0 would lower the loss."""
     limit = rpb.Constraint(lambda x, *_: 1e6 * x[1], lower=1)

@@ -141,6 +141,7 @@ def test_a_minimum_is_global_only_with_a_proof_for_these_args():
     assert not any(other.is_global or "global" in repr(other) for other in others)
 
 
+@pytest.mark.slow
 def test_traced_it_checks_each_member_and_compiles_no_fallback(float32):
     def solve(weight, limit):
         return rpb.minimize(

@@ -93,6 +93,7 @@ def test_never_succeeds_on_one_gradient(dtype):
     assert solution.nfev > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "x0"), [("scaled", (0, 0)), ("curved", (-1.5, 2))])
 def test_the_scale_of_the_loss_does_not_matter(name, x0, dtype):
     def evaluations(scale):

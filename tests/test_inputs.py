@@ -60,6 +60,7 @@ def test_a_nested_start_with_mixed_dtypes():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("narrow", [jnp.float32, jnp.bfloat16])
 def test_a_narrow_start_keeps_its_dtype_and_the_loss_its_own(narrow):
     goal = jnp.array([0.3, -2.0])
@@ -147,6 +148,7 @@ def beside_a_real(x):
 MIXED = {"r": 0.0, "z": np.ones(2, complex)}
 
 
+@pytest.mark.slow
 def test_complex_gradients_are_jaxs_own_beside_real_leaves():
     both = jax.jit(rpb.value_and_grad(beside_a_real))
     for solution in (
@@ -164,6 +166,7 @@ def test_complex_gradients_are_jaxs_own_beside_real_leaves():
     assert_allclose(jax.jit(lambda x: exact(x, call=0))(MIXED)[1]["z"], slope)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_complex_solution():
     def closed_form(z):
         return z * jnp.maximum(1 - 1 / jnp.abs(z), 0)
@@ -195,6 +198,7 @@ def test_a_while_loop_in_the_loss(dtype):
     assert_allclose([value, grad["a"]], [2 - 2**0.5, -(0.5**0.5)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_a_solve_with_a_while_loop():
     slope = jax.grad(lambda goal: rpb.minimize(with_a_loop, 1, goal).x)(2.0)
     assert_allclose(slope, 2 / 3**0.5, rtol=1e-6)

@@ -209,7 +209,8 @@ def test_only_the_implicit_adjoints_derivative_calls_implicit_jvp_from_its_modul
 
 NAMES = {"__name__", "__qualname__", "__module__", "co_name", "co_filename"}
 UNDOCUMENTED = re.compile(
-    r"/proc|\bjax\._src|currentframe|_getframe|inspect\.stack|f_back|__code__|\.__version|import __version|\.ctx\b|\.mat\b"
+    r"/proc|\bjax\._src|currentframe|_getframe|inspect\.stack|f_back|__code__|\.ctx\b|\.mat\b"
+    r"|\.__version|import __version"
 )
 
 

@@ -60,6 +60,7 @@ def test_jaxopt_update_loop(as_flag):
     assert update(params, state, 2.0, goal=GOAL).state.iter_num == state.iter_num
 
 
+@pytest.mark.slow
 def test_it_has_the_attributes_of_jaxopts_solvers(dtype):
     solver = ProximalBundle(l1, implicit_diff=True, jit=True, unroll="auto", verbose=False)
     params, state = jnp.zeros(2), solver.init_state(jnp.zeros(2), GOAL)
@@ -126,6 +127,7 @@ def test_bounds_in_run_and_in_the_optimality_error():
     assert solver.l2_optimality_error(jnp.array([0.7, 0.3]), GOAL) == pytest.approx(0.2)
 
 
+@pytest.mark.slow
 def test_bounds_in_an_update_loop():
     with jax.enable_x64(False):
         solver, params = ProximalBundle(nan_outside, bounds=(0.1, 0.7)), 5 * jnp.ones(2)

@@ -441,6 +441,7 @@ print(np.allclose(apart, np.ravel(alone), atol=1e-5))
 """
 
 
+@pytest.mark.slow
 def test_each_device_has_its_own_multipliers():
     done = python("-c", SHARDED, quick=True)
     assert done.stdout.strip() == "True", done.stderr

@@ -178,6 +178,7 @@ def test_the_program_does_not_grow_with_the_loop():
     assert equations(150) == equations(1500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, rpb.Split()], ids=["default", "split"])
 def test_a_rollout_has_clarabels_optimum(method):
     case = rollouts.battery(24)
@@ -187,6 +188,7 @@ def test_a_rollout_has_clarabels_optimum(method):
     assert_allclose(solution.fun, case.best(), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_derivative_through_a_rollout_matches_differences_of_clarabel(float32):
     case = rollouts.battery(24)
 

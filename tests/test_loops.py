@@ -52,6 +52,7 @@ def test_a_tenth_fewer_variables_compile_only_the_loss(method):
     assert_allclose(solution.x, np.minimum(np.arange(18) + 0.5, 1), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "method"),
     [
@@ -137,6 +138,7 @@ def test_a_function_is_kept_compiled_for_its_latest_shapes_only(monkeypatch):
     assert (totals, len(found)) == ([3, 6, 3, 9, 3, 6], 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["adaptive", "noisy classic"])
 def test_the_two_loops_agree(kind):
     """Row by row. They are compiled apart, so they round apart, and that grows with each step."""
@@ -224,6 +226,7 @@ threading.Thread(target=lambda: (threading.main_thread().join(), solve(4))).star
 """
 
 
+@pytest.mark.slow
 def test_the_disk_cache_keeps_the_step_and_a_solve_may_outlive_the_main_thread(
     monkeypatch, tmp_path
 ):
@@ -340,6 +343,7 @@ def test_an_exception_from_the_loss_carries_the_best_point_and_the_trial(method)
         assert solution.aux.tolist() == solution.x["at"].tolist()
 
 
+@pytest.mark.slow
 def test_a_solve_goes_on_from_a_runtime_error_of_equinox(dtype):
     def loss(x):
         return l1(eqx.error_if(x, jnp.any(x > 1.5), "out of the domain"), 2)

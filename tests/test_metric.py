@@ -84,6 +84,7 @@ def test_slowness_alone_starts_only_a_subspace_that_forgets_nothing(full_rank):
     assert state.dilates == full_rank
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupled", [False, True])
 def test_the_metric_dilates_only_where_kinks_couple_the_variables(coupled, dtype):
     rng = np.random.default_rng(0)

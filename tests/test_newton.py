@@ -126,11 +126,13 @@ def test_rows_that_meet_far_away_only_through_their_rounding_are_infeasible(floa
         assert linear_program(cost, rows, upper, np.float32).status == rpb.Status.INFEASIBLE, seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [927, 663], ids=["curved", "free to drift"])
 def test_it_proves_infeasibility_with_no_other_method(seed):
     assert random_programs.draw(seed).solve(method=NEWTON).status == rpb.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_equalities_that_only_rounding_contradicts_are_met(float32):
     margins = np.random.default_rng(0).dirichlet(np.ones(5), size=2)
     costs = abs(np.arange(5.0)[:, None] - np.arange(5))
@@ -145,6 +147,7 @@ def test_equalities_that_only_rounding_contradicts_are_met(float32):
     assert_allclose(solution.fun, abs(np.cumsum(margins[0] - margins[1])).sum(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_lands_on_its_kinks_and_works_in_float64_inside_float32(float32):
     powers = (np.linspace(0, 1, 30)[:, None] ** np.arange(6)).astype(np.float32)
     heights = np.cos(9 * powers[:, 1])
@@ -174,11 +177,13 @@ def test_kinks_that_cancel_are_no_minimum():
     assert not solution.success or np.allclose(solution.x, -1)
 
 
+@pytest.mark.slow
 def test_a_concave_sum_of_the_largest_is_not_taken_for_unbounded():
     solution = newton(lambda x: x @ x / 2 - largest(jnp, x, 2), np.arange(4.0))
     assert solution.status == rpb.Status.STALLED
 
 
+@pytest.mark.slow
 def test_a_kink_that_gains_from_rising_is_held_on_its_value():
     sphere = rpb.Constraint(jnp.linalg.norm, 2, 2)
     solution = newton(lambda x: jnp.sum((x - 0.5) ** 2), np.arange(3.0), constraints=sphere)
@@ -186,6 +191,7 @@ def test_a_kink_that_gains_from_rising_is_held_on_its_value():
     assert_allclose(solution.x, 2 / 3**0.5, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_kink_that_the_loss_pays_for_is_not_held_for_an_inactive_limit():
     goal, size = np.array([3.0, 0.5, -2.0]), lambda x: jnp.abs(x).sum()
     for least, best in ((1, [2, 0, -1]), (3.5, [2.25, 0, -1.25])):
@@ -198,6 +204,7 @@ def test_a_kink_that_the_loss_pays_for_is_not_held_for_an_inactive_limit():
         assert not solution.success or np.allclose(solution.x, best, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_start_of_0_takes_its_unit_from_the_constraints():
     """The least stretch of a chain of springs, which share one unit of stiffness."""
 
@@ -214,6 +221,7 @@ def test_a_start_of_0_takes_its_unit_from_the_constraints():
     assert_allclose(solution.fun, 40**2, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fallback_that_runs_out_does_not_lose_its_point():
     def solve(**options):
         unread = lambda x: jnp.sum((x - 3) ** 2) + 9 * jnp.sqrt(jnp.abs(x[0] - 2 * x[1]) + 1)  # noqa: E731
@@ -259,6 +267,7 @@ def test_each_evaluation_is_within_the_bounds_and_in_the_history(dtype):
     assert 0 <= np.min(seen) <= np.max(seen) <= 1
 
 
+@pytest.mark.slow
 def test_sparse_matrices_and_loops_are_widened_too(float32):
     rows = BCOO.fromdense(jnp.asarray(ROWS))
 
@@ -290,6 +299,7 @@ def test_ask_and_tell_is_refused():
         rpb.init(np.ones(2), method=NEWTON)
 
 
+@pytest.mark.slow
 def test_the_default_turns_to_it_where_split_is_slow():
     signal = np.sin(np.linspace(0, 3, 150) ** 2) + np.random.default_rng(0).normal(size=150) / 5
 
@@ -320,6 +330,7 @@ def test_the_multipliers_derivative_owes_nothing_to_another_variables_size():
     assert_allclose(found, [-np.linalg.inv(rows @ rows.T)] * 3, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_kink_of_no_weight_has_a_derivative_by_that_weight(float32):
     heights = 1e4 + np.array([0, 0.25, 0.125, 0.5, 1, 0.75])
 
@@ -335,6 +346,7 @@ def test_a_kink_of_no_weight_has_a_derivative_by_that_weight(float32):
     assert_allclose(fun, 1.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entropy", [lambda x: -x * jnp.log(x), jax.scipy.special.entr])
 def test_entropy_on_the_simplex_gives_the_softmax_and_its_jacobian(entropy, float32):
     def shares(values):
@@ -350,6 +362,7 @@ def test_entropy_on_the_simplex_gives_the_softmax_and_its_jacobian(entropy, floa
     assert_allclose(jax.vmap(pull_back)(jnp.eye(4))[0], jacobian, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_kink_on_a_bound_beside_a_small_slack_has_the_exact_gradient():
     hard = portfolio.Markets(*(a[[2482, 2941, 3144, 3777]] for a in portfolio.markets(10_000)))
 
@@ -365,6 +378,7 @@ def test_a_kink_on_a_bound_beside_a_small_slack_has_the_exact_gradient():
     assert_allclose(found, active_set.reference(hard).gradients, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_float32_layer_lowers_for_cuda_with_no_callback(float32):
     def projected(goal):
         whole = rpb.Constraint(jnp.sum, 1, 1)

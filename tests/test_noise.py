@@ -72,6 +72,7 @@ def test_a_solve_draws_afresh_follows_from_the_key_and_can_be_overridden():
     assert solve(KEY, noise=rpb.Noise()).status == rpb.Status.STALLED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", list(reliability.NOISE_FORMS)[:4])
 def test_ferrier_polynomials(form):
     runs = list(reliability.under_noise(form, SIZES, range(12)))

@@ -91,6 +91,7 @@ def inexact_fit(x, scale, *, accuracy):
     return fit(x, scale) + accuracy * jnp.sin(1e9 * jax.lax.stop_gradient(x[0])), accuracy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["plain", "jit"])
 def test_minimize_passes_the_accuracy_and_records_it(transform):
     options = {"noise": "on_demand", "has_aux": True, "history": True, "max_evals": 200}
@@ -142,6 +143,7 @@ def test_perturb_keeps_the_contract_and_uses_all_of_it():
     assert fit(found.x) == pytest.approx(LEAST, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_dual_with_a_gap_gives_back_its_primal():
     problem = inner_solvers.knapsack(0, n=3, count=10)
     state = rpb.init(problem.x0, noise="on_demand", bounds=problem.bounds, primal=np.zeros(10))
@@ -170,6 +172,7 @@ def test_the_inner_solvers_are_as_accurate_as_they_are_asked_to_be(family):
         assert answer.work <= exact.work
 
 
+@pytest.mark.slow
 def test_an_iterative_inner_solver():
     problem = inner_solvers.minimax(0, n=3, rows=12)
     found, work, finest = worked(problem, problem.x0, None, "on_demand")

@@ -99,6 +99,7 @@ def run_as_optax_does(fun, params, optimiser, tol=1e-3):
     return jax.lax.while_loop(goes_on, step, (params, optimiser.init(params)))
 
 
+@pytest.mark.slow
 def test_a_loop_on_the_gradients_norm_ends_with_the_solve_and_shows_a_failure(dtype):
     losses = [
         lambda x: jnp.sum(jax.nn.relu(3 - x)),
@@ -121,6 +122,7 @@ def test_a_loop_on_the_gradients_norm_ends_with_the_solve_and_shows_a_failure(dt
         assert ending != "CONVERGED" or (params > 3 - 1e-5).all()
 
 
+@pytest.mark.slow
 def test_complex_parameters_with_conjugated_gradients():
     def shrinkage(z):
         return jnp.sum(jnp.abs(z - np.array([3 + 4j, 0.3 - 0.4j])) ** 2) / 2 + l1(z, 0)
@@ -135,6 +137,7 @@ def test_flax_serialises_the_state():
     assert_same_leaves(serialization.from_bytes(first, serialization.to_bytes(state)), state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [False, True])
 def test_an_nnx_optimiser_trains(compiled):
     # It leans on JAX's internals, so it may not import until Flax has caught up with a new JAX.
@@ -192,6 +195,7 @@ def test_multi_steps_is_refused():
         optax.MultiSteps(optax.chain(optax_bundle()), 2).init(start())
 
 
+@pytest.mark.slow
 def test_bounds_hold_through_the_rounding_of_apply_updates(dtype):
     @jax.jit
     def run(x0, lower, upper, goal):

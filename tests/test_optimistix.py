@@ -33,6 +33,7 @@ class Point(eqx.Module):
     absent: None = None
 
 
+@pytest.mark.slow
 def test_each_ending_has_its_result():
     def loss(point, args):
         (case, units), y = args, point.weight
@@ -99,6 +100,7 @@ def test_step_by_step_in_best_so_far_from_outside_the_bounds():
     assert_array_equal(aux, best)
 
 
+@pytest.mark.slow
 def test_the_derivative_holds_on_a_kink_and_a_bound():
     def total(goal, upper):
         def loss(y, _):

@@ -119,6 +119,7 @@ def test_the_bundle_starts_with_the_suspicion_that_it_is_handed():
         assert resumed(settings, given)._iterate.suspect == suspect
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_takes_its_own_phases():
     def solve(steepness, budget):
         return rpb.minimize(valley, np.array([-1.2, 1]), steepness, has_aux=True, max_evals=budget)
@@ -179,6 +180,7 @@ def test_a_pytree_with_complex_leaves_gives_the_same_bits_and_compiles_once(caps
     assert "value=" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")  # float64 has the image in test_derivatives.py
 def test_the_derivative_of_a_shrinkage():
     def total(goal):

@@ -51,6 +51,7 @@ def test_noise_does_not_hide_the_slope_along_a_curved_kink(dtype):
     assert np.mean([run.true for run in runs]) >= 0.85
 
 
+@pytest.mark.slow
 def test_a_switch_takes_its_rule_away():
     def endings(*without):
         return rules.endings(without, range(80), 3, np.float64)

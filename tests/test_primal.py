@@ -16,6 +16,7 @@ def covering(dual):
     return list(states(lambda u: dual.oracle(np.asarray(u, float)), np.zeros(70), **options))
 
 
+@pytest.mark.slow
 def test_a_cover_is_feasible_and_costs_the_lp_bound(dtype):
     dual = lagrangians.random_cover(70)
     solution = covering(dual)[-1].solution
@@ -63,6 +64,7 @@ def test_the_weights_are_the_certificates_at_every_step_while_cuts_merge(method)
     assert solution.multipliers == ()
 
 
+@pytest.mark.slow
 def test_an_inexact_inner_solver_gives_a_primal_within_its_error():
     dual, rng = lagrangians.random_cities(20, seed=3), np.random.default_rng(0)
 
@@ -77,6 +79,7 @@ def test_an_inexact_inner_solver_gives_a_primal_within_its_error():
     assert dual.bound - 0.1 < dual.costs @ x < dual.bound + 80
 
 
+@pytest.mark.slow
 def test_a_batch_of_knapsacks_under_jit():
     worths, weights = jnp.array([10.0, 6.0, 2.0]), jnp.array([2.0, 2.0, 2.0])
 

@@ -1,10 +1,11 @@
-"""The derivative where the kinks cannot be read, as they cannot inside a `switch`."""
+"""The derivative where the kinks cannot be read, as they cannot in a `switch` on x."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jax_rpb as rpb
 from benchmarks.problems import differentiated
@@ -18,16 +19,24 @@ NAMES = {
 }
 
 
+def hidden(x, t, names, which, data):
+    losses = [differentiated.loss(name) for name in names]
+    return jax.lax.switch(which + (x[0] > 1e30), losses, x, t, data)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def jacobian(names, which, data):
-    def loss(x, t):
-        return jax.lax.switch(which, [differentiated.loss(name) for name in names], x, t, data)
-
+    loss = functools.partial(hidden, names=names, which=which, data=data)
     return jax.jacrev(lambda t: rpb.minimize(loss, jnp.zeros(8), t).x)(jnp.zeros(3))
 
 
+@pytest.mark.parametrize(
+    "dtype", [pytest.param(np.float64, marks=pytest.mark.slow), np.float32], indirect=True
+)
 def test_jacobians(dtype):
     """NaN is a refusal, which float32 is allowed now and then. A wrong number never is."""
+    args = np.zeros(3), NAMES[dtype], 0, differentiated.draw(NAMES[dtype][0], 0, 8)
+    assert {bool(kink.unread) for kink in rpb.explain(hidden, np.zeros(8), args).kinks} == {True}
     errors = []
     for which, name in enumerate(NAMES[dtype]):
         for seed in range(10):

@@ -11,6 +11,7 @@ from benchmarks.problems import convex
 from benchmarks.reports.reliability import FALSE_SUCCESS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", [np.float64, np.float32])
 @pytest.mark.parametrize(("n", "bundle_size"), [(1, None), (4, 3), (12, None)])
 @settings(max_examples=12)

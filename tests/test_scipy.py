@@ -101,6 +101,7 @@ def solve(fun, x0, **options):
     return scipy.optimize.minimize(fun, x0, method=scipy_method, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jac", [None, "2-point"])
 def test_differences_on_many_kinks_are_counted(jac):
     rng, calls = np.random.default_rng(0), []

@@ -73,6 +73,7 @@ def test_differences_give_no_slope_for_a_fixed_variable():
     assert_allclose(result.jac, [np.nan, -1], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_float32_loss_keeps_to_the_callers_float64_bounds():
     # In float32, 0.7 rounds down and 1.1 rounds up: both to the outside.
     fun = only_within(0.7, 1.1, lambda x: float(np.float32(distance(x))))
@@ -125,6 +126,7 @@ def test_a_constraints_unit_does_not_matter(scale, has_jac):
     assert_allclose(result.multipliers, [[0.5**0.5 / scale]], rtol=1e-3)
 
 
+@pytest.mark.slow
 @with_and_without_jac
 def test_a_constraint_in_jax_sets_the_precision(has_jac, dtype):
     jac = (lambda x: 2 * jnp.asarray(x)) if has_jac else "2-point"
@@ -198,6 +200,7 @@ def test_a_constraint_that_is_nan_is_no_success():
     assert (result.success, result.status) == (False, rpb.Status.NONFINITE)
 
 
+@pytest.mark.slow
 def test_several_constraints_and_no_bounds_against_linprog():
     rng = np.random.default_rng(0)
     rows, equal, inside = rng.normal(size=(9, 4)), rng.normal(size=(1, 4)), rng.normal(size=4)

@@ -12,16 +12,19 @@ from tests.helpers import ROOT, least_deviations, python
 EXAMPLE = ROOT / "docs" / "examples" / "distributed.py"
 
 
+@pytest.mark.slow
 def test_four_devices_find_the_minimum_and_never_gather_the_bundle():
     result = python("-m", "tests.on_four_devices", quick=True)
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_shard_map_is_as_vmap():
     result = python("-m", "tests.under_shard_map", quick=True)
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback_find_the_minimum(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     with socket.create_server(("127.0.0.1", 0)) as free:

@@ -44,6 +44,7 @@ def test_a_stiff_chain_in_float32_and_again_on_new_data(float32):
         assert_allclose(solution.x, clarabels_trend(seen, 200)[1], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_parallel", [False, True])
 def test_its_gradient_needs_no_callback(is_parallel, monkeypatch):
     """With the kinks that are active held at 0, the solution moves along a projection."""
@@ -108,6 +109,7 @@ def test_every_kind_of_kink_and_of_limit():
     assert "its sparse matrix" in rpb.explain(*call, **options).plan
 
 
+@pytest.mark.slow
 def test_twenty_thousand_constraints(float32):
     goal = RNG.normal(size=20_000).astype(np.float32)
     below = rpb.Constraint(lambda x: x, upper=0)
@@ -117,6 +119,7 @@ def test_twenty_thousand_constraints(float32):
     assert_allclose(solution.multipliers[0], 2 * np.maximum(goal, 0), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_unstable_rollout_with_curved_dynamics():
     """The optimum brings the state to 0 at once, and the start lets it grow a million times."""
 
@@ -155,6 +158,7 @@ def shifted(by, scale=1.0):
     return scale * scipy.sparse.eye_array(1500, format="csr")[np.roll(np.arange(1500), by)]
 
 
+@pytest.mark.slow
 def test_scipys_matrices_work_and_only_a_new_pattern_compiles():
     for by, scale, is_new in ((1, 1.0, True), (1, 2.0, False), (2, 1.0, True)):
         matrix = shifted(by, scale)
@@ -176,6 +180,7 @@ def test_a_scipy_matrix_means_what_it_does_in_scipy(kind):
         assert_array_equal(found, fun(start, matrix))
 
 
+@pytest.mark.slow
 def test_traced_indices_fall_back():
     def solve(matrix, method=None):
         return rpb.minimize(fit, np.zeros(1500), matrix, method=method)
@@ -201,6 +206,7 @@ def test_explain_says_when_the_fill_would_pass_the_memory_limit(monkeypatch):
     assert "past the memory limit, and sparse ones would be too full" in found.plan
 
 
+@pytest.mark.slow
 def test_an_image_compiles_newton_only_where_it_is_reached():
     def loss(x):
         return jnp.sum(x**2) + jnp.abs(jnp.diff(x, axis=0)).sum() + jnp.abs(jnp.diff(x)).sum()
@@ -211,6 +217,7 @@ def test_an_image_compiles_newton_only_where_it_is_reached():
         assert "f64" not in str(jax.make_jaxpr(lambda x: rpb.minimize(loss, x).x)(image))
 
 
+@pytest.mark.slow
 def test_a_pattern_that_is_too_sparse_hands_over(monkeypatch):
     def without_an_entry(*arguments):
         found = true_pattern(*arguments)

@@ -46,6 +46,7 @@ def regression(units=1.0):
     return rows * units, rows @ rng.normal(size=110) + rng.standard_t(2, size=300)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("alone")
 @pytest.mark.parametrize("spread", [0, 4])
 def test_a_dense_fit_in_any_units(spread, dtype):
@@ -73,6 +74,7 @@ def test_the_certificate_bounds_the_optimum_at_any_moment(budget):
         assert bound >= best * (1 - 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("alone")
 def test_total_variation_with_limited_memory(dtype):
     rng = np.random.default_rng(1)

@@ -170,6 +170,7 @@ def test_a_loss_that_writes_to_a_ref_is_refused():
         solved(loss)
 
 
+@pytest.mark.slow
 def test_a_changed_object_is_differentiated():
     data = Data()
 

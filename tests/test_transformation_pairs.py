@@ -103,6 +103,7 @@ def test_a_member_that_fails_gets_nan_and_the_others_their_derivatives(order):
     assert_allclose(BATCHED[order](jnp.asarray(GOALS).at[1, 0].set(np.inf)), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @jax.enable_x64(True)
 def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
     """The last member runs out of evaluations, and so has a finite `x` that is no solution."""
@@ -130,6 +131,7 @@ def test_forward_mode_on_pytrees_closures_fun_and_aux_under_vmap():
         assert np.isnan(a[3]).all()
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_scan_of_checkpointed_batches_within_bounds():
     order = "jit", "grad", "scan", "checkpoint", "vmap"
     options = LIMITS["bounds"] | {"method": rpb.Newton()}
@@ -139,6 +141,7 @@ def test_a_gradient_through_a_scan_of_checkpointed_batches_within_bounds():
     assert_allclose(found(start), expected(start), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", [(0, None), (None, 0)], ids=["x0", "what only the aux reads"])
 def test_whatever_is_mapped_each_result_has_one_batch_axis(axes):
     """With a bar, the members step together, and `vmap` maps only the results that it must."""

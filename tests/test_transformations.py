@@ -47,6 +47,7 @@ def test_inside_jit_and_scan_with_traced_options():
     assert follow(jnp.arange(3.0), 1e-9, 2).nfev.tolist() == [2, 2, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")  # which overflows sooner
 def test_clean_under_the_debugging_flags():
     def outer(goal):
@@ -62,6 +63,7 @@ def test_clean_under_the_debugging_flags():
     assert classic.x.dtype == np.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [rpb.Adaptive(), rpb.Classic()], ids=["adaptive", "classic"])
 def test_traces_under_strict_promotion(method, dtype):
     def solve(goal, fun=l1):
@@ -73,6 +75,7 @@ def test_traces_under_strict_promotion(method, dtype):
     assert [shape.dtype for shape in shapes] == [dtype, dtype]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [rpb.Adaptive(), rpb.Classic(keep="aggregate")], ids=["adaptive", "classic"]
 )
@@ -128,6 +131,7 @@ def test_the_bar_is_such_a_callback():
     assert re.search(CALLBACK, solve.lower(1.0).as_text())
 
 
+@pytest.mark.slow
 def test_compiled_gradients_of_maxima_match_uncompiled_ones():
     result = python("-m", "tests.compiled_maxima")
     assert result.returncode == 0, result.stderr
@@ -166,6 +170,7 @@ def test_value_and_grad_is_called_as_jaxs_is():
         assert found == expected
 
 
+@pytest.mark.slow
 def test_importing_is_silent_and_changes_no_setting():
     script = (
         "import jax; before = dict(jax.config.values)\n"
@@ -196,6 +201,7 @@ def test_members_take_turns_unless_they_share_much_data(rows):
     assert takes_turns(functools.partial(quantile, rows=rows, **BY_CLASSIC)) == (rows == 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "options"), [(5, BY_CLASSIC), (101, {})], ids=["in turns", "in step"]
 )

@@ -43,6 +43,7 @@ def run(oracle, x0, units=1.0, **options):
     return list(states(in_units, x0 * units, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "n"), [("cb2", 2), ("mifflin_1", 2), ("chained_cb3_1", 300)])
 def test_the_same_points_are_tried_in_any_units(name, n, dtype):
     problem = rpb.problems.get(name, n)
@@ -75,6 +76,7 @@ def test_a_start_that_misleads_about_the_sizes(power, x0, units, dtype):
     assert solution.fun < (1e-5 if dtype == np.float32 else 1e-8)
 
 
+@pytest.mark.slow
 def test_a_random_start_of_a_long_array_shows_one_size():
     x0 = {"long": np.random.default_rng(0).normal(size=100), "short": np.array([1e-6, 1e6])}
     grad = {"long": np.ones(100), "short": 1 / x0["short"]}
@@ -98,6 +100,7 @@ def test_float32_is_not_stopped_by_the_flat_stretch_of_a_curved_valley():
     assert stretch.fun < -0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [1e2, 1e3, 1e4, 1e5])
 def test_float32_succeeds_in_a_steep_valley_only_at_its_end(weight):
     def oracle(x):
@@ -112,6 +115,7 @@ def test_float32_succeeds_in_a_steep_valley_only_at_its_end(weight):
     assert solution.success or weight > 100
 
 
+@pytest.mark.slow
 def test_a_restart_moves_the_variables_whose_slopes_were_once_huge(dtype):
     def loss(x):
         away = x - jnp.array([0.05, -2.5, -0.8])

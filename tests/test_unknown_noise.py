@@ -36,6 +36,7 @@ def assert_at_the_floor(solution, error, excess=None):
     assert error / 5 <= solution.noise.value <= 5 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_repeatable_errors_are_found_in_both_answers(dtype, seed):
     for error in (1e-3, 1e-7) if dtype == np.float64 else (1e-3,):
@@ -46,6 +47,7 @@ def test_repeatable_errors_are_found_in_both_answers(dtype, seed):
         assert f"{found.noise.value:.2g} in the value" in found.message
 
 
+@pytest.mark.slow
 def test_random_errors_in_a_batch():
     def solved(error):
         return rpb.minimize(rpb.perturb(fit, rpb.Noise(error), KEY), X0, noise="auto")
@@ -99,6 +101,7 @@ def test_kinks_and_nonconvexity_are_no_noise(name, dtype):
     assert "No noise was found" in found.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hardship", ["some wrong slopes", "all wrong slopes"])
 def test_a_wrong_subgradient_is_no_noise(hardship):
     for seed in range(planted.HARDSHIPS.index(hardship), 160, len(planted.HARDSHIPS)):
@@ -123,6 +126,7 @@ def test_a_stall_under_noise_names_the_option():
     assert "looks like noise" not in wrong.message
 
 
+@pytest.mark.slow
 def test_ask_and_tell_keeps_within_bounds_and_can_be_saved():
     def oracle(x):
         return np.abs(x - 1).sum() + 1e-4 * rng.uniform(-1, 1), np.sign(x - 1)
@@ -136,6 +140,7 @@ def test_ask_and_tell_keeps_within_bounds_and_can_be_saved():
     assert_same_leaves(rpb.restore(jax.tree.leaves(path[20]), like), path[20])
 
 
+@pytest.mark.slow
 def test_an_exact_loss_still_has_its_kinks_read_but_injected_errors_are_not_skipped():
     options = {"method": rpb.Split(), "noise": "auto"}
     assert rpb.minimize(fit, X0, **options).phases.keys() == {"Split"}
@@ -147,6 +152,7 @@ def noisy_fit(x, *_):
     return fit(x) + 1e-3 * rough.draws(jax.lax.stop_gradient(x), 0)[0]
 
 
+@pytest.mark.slow
 def test_optax():
     optimiser, params = rpb.interop.optax_bundle(noise="auto"), jnp.asarray(X0)
     state, oracle = optimiser.init(params), jax.jit(jax.value_and_grad(noisy_fit))
@@ -157,6 +163,7 @@ def test_optax():
     assert_at_the_floor(rpb.interop.solution(state), 1e-3)
 
 
+@pytest.mark.slow
 def test_optimistix():
     solver = rpb.interop.OptimistixBundle(1e-8, 1e-8, noise="auto")
     found = optx.minimise(noisy_fit, solver, jnp.asarray(X0), max_steps=500)

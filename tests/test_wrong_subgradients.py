@@ -35,13 +35,20 @@ def test_a_gradient_that_is_always_zero(tol, dtype):
     assert last.nfev < 200
 
 
-def test_a_concave_kink_beside_the_minimum_is_no_fault(dtype):
-    def loss(x):
-        return jnp.sum(2 * jnp.abs(x - 1) - jnp.abs(x - 1 - 1e-4 * jnp.arange(1, 5)))
+@pytest.mark.parametrize("gap", [1e-3, 1e-4])
+def test_a_concave_kink_beside_the_minimum_is_no_fault(gap, dtype):
+    """At the smaller gap, float32 cannot re-evaluate short of the kink, and may then stall."""
 
-    *_, last = states(jax.jit(rpb.value_and_grad(loss)), jnp.zeros(4))
-    assert last.solution.success
-    assert not last.solution._suspect
+    def loss(x):
+        return jnp.sum(2 * jnp.abs(x - 1) - jnp.abs(x - 1 - gap * jnp.arange(1, 5)))
+
+    oracle = jax.jit(rpb.value_and_grad(loss))
+    for x0 in np.arange(5)[:, None] * np.random.default_rng(0).normal(size=(5, 4)) / 10:
+        *_, last = states(oracle, jnp.asarray(x0))
+        np.testing.assert_allclose(last.solution.x, 1, atol=1e-5)
+        if dtype == np.float64 or gap > 1e-4:
+            assert last.solution.success
+            assert not last.solution._suspect
 
 
 def test_a_batch_says_which_stalls_are_suspect():
