@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import optimistix
 from jax import Array
@@ -38,6 +39,8 @@ def call(task: Task, method: str, dtype: str, tol: float) -> Callable[[], np.nda
             args,
             max_steps=MOST_STEPS,
             throw=False,
+            # A softmax and a kink each leave the Hessian singular.
+            adjoint=optimistix.ImplicitAdjoint(lineax.AutoLinearSolver(well_posed=False)),
         )
         return point(found.value)
 

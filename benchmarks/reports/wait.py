@@ -75,7 +75,10 @@ def _best_setting(peer: ModuleType, task: Task, judge: Judge) -> tuple[Any, ...]
     for tightening in peer.settings(task):
         for setting in tightening:
             call = peer.call(task, *setting)
-            error = np.nan_to_num(judge(call()), nan=np.inf)
+            try:
+                error = np.nan_to_num(judge(call()), nan=np.inf)
+            except jax.errors.JaxRuntimeError:  # as Optimistix raises when its linear solve fails
+                continue
             if error <= _allowed(task):
                 scores[setting] = 0, warm_seconds(call)
                 break
