@@ -44,15 +44,15 @@ def program(task: Task) -> tuple[cp.Problem, cp.Variable, cp.Parameter]:
 
 
 def settings(task: Task) -> list[list[tuple[Any, ...]]]:
-    """For each way to solve its linear systems, from the loosest tolerance."""
+    """For each way to solve its linear systems, from the tightest tolerance."""
 
-    def tightening(*ways: str) -> list[list[tuple[Any, ...]]]:
-        return [[(way, 10.0**-k) for k in range(2, 10)] for way in ways]
+    def loosening(*ways: str) -> list[list[tuple[Any, ...]]]:
+        return [[(way, 10.0**-k) for k in (7, 5, 4, 3, 2)] for way in ways]
 
     if not task.is_layer:
-        return tightening("qdldl", "faer")
+        return loosening("qdldl", "faer")
     is_installed = importlib.util.find_spec("cvxpylayers")
-    return [*tightening("lsqr", "dense"), [(OWN_SOLVER, 0)]] if is_installed else []
+    return [*loosening("lsqr", "dense"), [(OWN_SOLVER, 0)]] if is_installed else []
 
 
 def _gradient(task: Task, way: str, tolerances: dict[str, float]) -> Callable[[], np.ndarray]:

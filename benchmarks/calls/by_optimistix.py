@@ -18,9 +18,9 @@ MOST_DENSE = 1000  # variables, for a whole matrix
 
 
 def settings(task: Task) -> list[list[tuple[Any, ...]]]:
-    """For each method and dtype, from the loosest tolerance."""
+    """For each method and dtype, from the tightest tolerance."""
     methods = ("LBFGS", "BFGS") if task.x0.size <= MOST_DENSE else ("LBFGS",)
-    digits = {"float32": (4, 6), "float64": (4, 6, 9)}
+    digits = {"float32": (7, 5, 3), "float64": (9, 6, 4)}
     return [[(m, dtype, 10.0**-k) for k in digits[dtype]] for m in methods for dtype in digits]
 
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from benchmarks.calls import by_cvxpy, by_optimistix, in_jax, ours
-from benchmarks.measure import in_a_fresh_process, saved, table, warm_seconds
+from benchmarks.measure import in_a_fresh_process, saved, seconds, table
 from benchmarks.peers.layers import relative_error
 from benchmarks.problems.tasks import Task, tasks
 from benchmarks.references import conic
@@ -69,20 +69,23 @@ def _allowed(task: Task) -> float:
     return WRONG_GRADIENT if task.is_layer else GAP
 
 
+def _error(call: Callable[[], np.ndarray], judge: Judge) -> float:
+    try:
+        return float(np.nan_to_num(judge(call()), nan=np.inf))
+    except jax.errors.JaxRuntimeError:  # as Optimistix raises when its linear solve fails
+        return np.inf
+
+
 def _best_setting(peer: ModuleType, task: Task, judge: Judge) -> tuple[Any, ...] | None:
     """The quickest that is right, or else the most accurate."""
     scores = {}
-    for tightening in peer.settings(task):
-        for setting in tightening:
-            call = peer.call(task, *setting)
-            try:
-                error = np.nan_to_num(judge(call()), nan=np.inf)
-            except jax.errors.JaxRuntimeError:  # as Optimistix raises when its linear solve fails
-                continue
-            if error <= _allowed(task):
-                scores[setting] = 0, warm_seconds(call)
+    for loosening in peer.settings(task):
+        for setting in loosening:
+            error = _error(call := peer.call(task, *setting), judge)
+            if error > _allowed(task):
+                scores[setting] = error, 0
                 break
-            scores[setting] = error, 0
+            scores[setting] = 0, min(seconds(call) for _ in range(2))
     return min(scores, key=scores.__getitem__, default=None)
 
 
