@@ -65,10 +65,11 @@ def _gradient(task: Task, way: str, tolerances: dict[str, float]) -> Callable[[]
         {"solver": way} if way == OWN_SOLVER else {"solver": "DIFFCP", "solver_args": by_diffcp}
     )
     layer = CvxpyLayer(problem, [row], [x], **chosen)
-    gradient = jax.grad(lambda inputs: (task.cotangents * layer(inputs)[0]).sum())
+    gradient = jax.grad(lambda rows, cotangents: (cotangents * layer(rows)[0]).sum())
     if way == OWN_SOLVER:
         gradient = jax.jit(gradient)
-    return jax.enable_x64(True)(lambda: np.asarray(gradient(jax.device_put(task.inputs))))
+    given = task.inputs, task.cotangents
+    return jax.enable_x64(True)(lambda: np.asarray(gradient(*jax.device_put(given))))
 
 
 def call(task: Task, way: str, tol: float) -> Callable[[], np.ndarray]:

@@ -30,7 +30,7 @@ TERMS = Terms(
 
 def answering(task: Task, solve: Callable[..., Array]) -> Callable[[], np.ndarray]:
     """`solve(loss, x0, args)` minimises `loss(x, *args)`. A layer's gradient is under `jit`."""
-    x0, data = jax.device_put((task.x0, task.data))
+    x0, data, rows, cotangents = jax.device_put((task.x0, task.data, task.inputs, task.cotangents))
 
     def loss(x: Array, *data: Array) -> Array:
         return task.loss(TERMS, x, *data)
@@ -45,6 +45,6 @@ def answering(task: Task, solve: Callable[..., Array]) -> Callable[[], np.ndarra
     @jax.grad
     def gradient(inputs: Array, data: Any) -> Array:
         solutions = jax.vmap(lambda row: solve(tilted, x0, (row, *data)))(inputs)
-        return jnp.sum(task.cotangents * solutions)
+        return jnp.sum(cotangents * solutions)
 
-    return lambda: np.asarray(gradient(task.inputs, data))
+    return lambda: np.asarray(gradient(rows, data))
