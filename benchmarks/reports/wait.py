@@ -138,7 +138,7 @@ def _draw(found: dict[str, dict[str, Wait]]) -> None:
 
 
 def _span(values: list[float]) -> str:
-    return f"{min(values):.2g} to {max(values):.2g}"
+    return " to ".join(f"{float(f'{end(values):.2g}'):g}" for end in (min, max))
 
 
 def _summary(found: list[dict[str, Wait]]) -> list[str]:
