@@ -34,6 +34,7 @@ def test_the_small_ones_in_float32(float32):
         assert abs(case.gap(end.fun)) < 1e-4, case.name
 
 
+@pytest.mark.slow
 def test_the_small_ones_in_random_units(dtype):
     runs = list(reliability.in_units(dtype, 0, largest=10))
     gap = 1e-6 if dtype == np.float64 else 1e-4

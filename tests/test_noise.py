@@ -86,6 +86,7 @@ def test_ferrier_polynomials(form):
     assert np.mean([run.false_success for run in runs]) <= 0.01
 
 
+@pytest.mark.slow
 def test_large_noise_on_a_nonconvex_loss_is_a_floor_and_no_stall():
     runs = list(reliability.under_noise("large", SIZES, range(12)))
     assert {run.status for run in runs} == {rpb.Status.NOISE_FLOOR}

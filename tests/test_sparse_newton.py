@@ -35,9 +35,12 @@ def clarabels_trend(seen, weight):
 
 
 def test_a_stiff_chain_in_float32_and_again_on_new_data(float32):
+    def doubled(*given):  # the manual's example may have compiled `trend` itself
+        return 2 * trend(*given)
+
     for number, seen in enumerate((SEEN, SEEN[::-1] + 1)):
         with compilations("") as compiled:
-            solution = rpb.minimize(trend, np.zeros(N), (seen, 200.0))
+            solution = rpb.minimize(doubled, np.zeros(N), (seen, 200.0))
         assert bool(compiled) != bool(number)
         assert (solution.status, list(solution.phases)) == (rpb.Status.CONVERGED, ["Newton"])
         assert solution.nfev < 35
